@@ -1,0 +1,42 @@
+"""Semi-supervised conformal prediction for PyTorch Lightning."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lightning_semicp.conformal.calibration import Calibration, calibrate
+    from lightning_semicp.conformal.doubts import SemiCPWarning
+    from lightning_semicp.conformal.scores import APS, RAPS, SAPS, THR
+    from lightning_semicp.training.callback import SemiCPCallback
+    from lightning_semicp.training.module import SemiCPModule
+
+__all__ = [
+    "APS",
+    "RAPS",
+    "SAPS",
+    "THR",
+    "Calibration",
+    "SemiCPCallback",
+    "SemiCPModule",
+    "SemiCPWarning",
+    "calibrate",
+]
+
+# Names load on first use, so a server pays for no Lightning and `semicp --help` for no torch.
+_HOMES = {
+    **dict.fromkeys(["APS", "RAPS", "SAPS", "THR"], "conformal.scores"),
+    **dict.fromkeys(["Calibration", "calibrate"], "conformal.calibration"),
+    "SemiCPCallback": "training.callback",
+    "SemiCPModule": "training.module",
+    "SemiCPWarning": "conformal.doubts",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

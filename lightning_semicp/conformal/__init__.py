@@ -1,0 +1,1 @@
+"""The method itself, on tensors. Nothing here imports the rest of the package."""

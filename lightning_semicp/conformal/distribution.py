@@ -1,0 +1,133 @@
+"""Distributions of scores, one per cell, and the thresholds and p-values read off them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_semicp.conformal.devices import sort_values
+from lightning_semicp.conformal.rows import order_by
+from lightning_semicp.conformal.sets import reach
+
+_KEPT_WHOLE = 40_000  # knots; above this, `thinned` keeps a grid of levels
+
+
+@lru_cache
+def as_fraction(share: float) -> Fraction:
+    """The fraction that a float stands for: 7/10 for 0.7, and 1/10 for `1 - 0.9`."""
+    return Fraction(share).limit_denominator(10**12) or Fraction(share)
+
+
+def conformal_rank(size: int, level: Fraction) -> int:
+    """Which of `size` sorted scores covers `level`; more than `size` if none does.
+
+    >>> conformal_rank(9, 1 - as_fraction(0.7))
+    3
+    """
+    return math.ceil((size + 1) * level)
+
+
+def rows_needed(level: Fraction) -> int:
+    """The fewest scores whose conformal rank for `level` is among them."""
+    return math.ceil(level / (1 - level))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Knots [V], sorted by cell and value: `ranks[i]` scores of the cell end at `values[i]`."""
+
+    values: Tensor
+    ranks: Tensor
+    cells: Tensor
+    sizes: Tensor  # [cells]: the number of scores in each
+
+    @classmethod
+    def of(cls, scores: Tensor, cells: Tensor, count: int) -> "Distribution":
+        """The distribution of `scores` [m], which fall in `cells` [m] below `count`."""
+        if count == 1:
+            scores = sort_values(scores)
+        else:
+            order = order_by(cells, scores)
+            scores, cells = scores[order], cells[order]
+        sizes = cells.bincount(minlength=count)
+        ranks = torch.arange(1, len(scores) + 1, device=scores.device)
+        return cls(scores, ranks - (sizes.cumsum(0) - sizes)[cells], cells, sizes)
+
+    def smallest(self, rank_for: Callable[[int], int]) -> Tensor:
+        """Each cell's `rank_for(size)`-th smallest score [cells]; infinite where it has none."""
+        cells = torch.arange(len(self.sizes), device=self.sizes.device)
+        index = self._first_reaching(self._per_size(rank_for), cells)
+        found = pad(self.cells, (0, 1), value=-1)[index] == cells
+        return torch.where(found, pad(self.values, (0, 1))[index], math.inf)
+
+    def threshold(self, alpha: float, interpolate: bool = False) -> Tensor:
+        """Each cell's threshold [cells]."""
+        level = 1 - as_fraction(alpha)
+        if not interpolate:
+            return self.smallest(lambda size: conformal_rank(size, level))
+        low = self.smallest(lambda size: math.floor((size - 1) * level) + 1)
+        high = self.smallest(lambda size: math.ceil((size - 1) * level) + 1)
+        share = low.new_tensor([float((size - 1) * level % 1) for size in self.sizes.tolist()])
+        return torch.where(high.isinf(), high, low + share * (high - low))
+
+    def p_values(self, scores: Tensor, cells: Tensor, interpolate: bool) -> Tensor:
+        """For each score, the alpha from which on its cell's threshold leaves it out."""
+        knots = reach(self.values)
+        # One search serves all cells, over keys that order by cell and then by value.
+        distinct = knots.unique()
+        width = len(distinct) + 1
+        keys = self.cells * width + torch.searchsorted(distinct, knots)
+        above = torch.searchsorted(keys, cells * width + torch.searchsorted(distinct, scores))
+        owner = pad(self.cells, (1, 1), value=-1)
+        passed = pad(self.ranks, (1, 0))[above] * (owner[above] == cells)
+        size = self.sizes[cells].double()
+        if not interpolate:
+            return (size + 1 - passed) / (size + 1)
+        low, high = pad(knots, (1, 0))[above], pad(knots, (0, 1))[above]
+        between = 1 - (passed - 1 + (scores - low) / (high - low)) / (size - 1)
+        return torch.where(passed == 0, 1.0, torch.where(owner[above + 1] == cells, between, 0.0))
+
+    def thinned(self, alpha: float, interpolate: bool, steps: int) -> "Distribution":
+        """A distribution of bounded size, on the CPU.
+
+        Its thresholds are unchanged at `alpha`, at multiples of `1 / steps`, and among the
+        `steps / 20` largest scores of a cell. At other levels they round up to the next of these.
+        """
+        keep: Tensor | slice = slice(None)
+        if len(self.values) > _KEPT_WHOLE:
+            grid = torch.arange(steps + 1, device=self.sizes.device)
+            sizes, level = self.sizes[:, None], 1 - as_fraction(alpha)
+            wanted = [
+                -(-(sizes + 1) * grid // steps),
+                sizes - grid[: steps // 20],
+                self._per_size(lambda size: conformal_rank(size, level))[:, None],
+            ]
+            if interpolate:
+                own = self._per_size(lambda size: math.floor((size - 1) * level))[:, None]
+                below = torch.cat([(sizes - 1) * grid // steps, own], 1)
+                wanted += [below + 1, below + 2]
+            cells = torch.arange(len(self.sizes), device=sizes.device)[:, None]
+            index = self._first_reaching(torch.cat(wanted, 1), cells)
+            kept = torch.zeros(len(self.values) + 1, dtype=torch.bool, device=index.device)
+            kept[index] = kept[self.cells.bincount().cumsum(0) - 1] = True
+            keep = kept[:-1]
+        knots = (column[keep].cpu() for column in (self.values, self.ranks, self.cells))
+        return Distribution(*knots, sizes=self.sizes.cpu())  # type: ignore[misc]
+
+    def to(self, device: torch.device) -> "Distribution":
+        return Distribution(*(column.to(device) for column in vars(self).values()))
+
+    def _per_size(self, function: Callable[[int], int]) -> Tensor:
+        sizes = self.sizes.tolist()
+        results = {size: function(size) for size in set(sizes)}
+        return self.sizes.new_tensor([results[size] for size in sizes])
+
+    def _first_reaching(self, ranks: Tensor, cells: Tensor) -> Tensor:
+        """The index of each cell's first knot with at least that rank, or else one past it."""
+        starts = self.sizes.cumsum(0) - self.sizes
+        return torch.searchsorted(starts[self.cells] + self.ranks, starts[cells] + ranks.clamp(min=1))

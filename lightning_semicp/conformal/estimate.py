@@ -1,0 +1,192 @@
+"""The streaming core: batches in, an `Estimate` out. `calibrate` and the callback both run it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions import Cells
+from lightning_semicp.conformal.devices import exact
+from lightning_semicp.conformal.evidence import Evidence, Pool
+from lightning_semicp.conformal.groups import Centroids, GroupIndex, Key, as_keys, sorted_keys
+from lightning_semicp.conformal.label_model import LabelModel, log_likelihoods
+from lightning_semicp.conformal.nnm import nnm_scores
+from lightning_semicp.conformal.peers import ALONE, Peers
+from lightning_semicp.conformal.reader import Batch, Reader
+from lightning_semicp.conformal.rows import Column, LabeledRows, Rows, summarize, summarize_labeled
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.soft import MassHistogram, SoftEvidence, SoftFit, bins_for
+from lightning_semicp.conformal.traffic import doubt_histogram
+
+
+@dataclass(frozen=True)
+class Labeled:
+    """All that is kept of the labeled rows: enough to calibrate with any unlabeled ones."""
+
+    num_classes: int
+    rows: LabeledRows  # in canonical order, on the CPU
+    groups: tuple[Key, ...]  # sorted; empty unless the condition is "group"
+    centroids: Centroids | None
+    soft: SoftFit | None
+
+    def num_entries(self, settings: Settings) -> int:
+        return self.num_classes if settings.by_class else max(1, len(self.groups))
+
+    def regrouped(self, groups: tuple[Key, ...]) -> "Labeled":
+        """The same rows, numbered among more `groups`."""
+        numbers = GroupIndex(groups).find(self.groups)
+        rows = replace(self.rows, entry=numbers[self.rows.entry])
+        soft = self.soft and replace(self.soft, point_entry=numbers[self.soft.point_entry])
+        return replace(self, rows=rows, groups=groups, soft=soft)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the data said, at no particular alpha."""
+
+    labeled: Labeled
+    traffic: Tensor  # the unlabeled rows' `doubt_histogram`
+    cells: Cells
+
+
+class _Entries:
+    """Gives each row of a stream its entry, unless entries are classes."""
+
+    def __init__(
+        self, name: str, settings: Settings, known: tuple[Key, ...], centroids: Centroids | None
+    ) -> None:
+        self._name, self._settings, self._centroids = name, settings, centroids
+        self.index = GroupIndex(known if centroids is None else range(len(centroids.centers)))
+
+    def of(self, batch: Batch, x: Tensor, device: torch.device) -> Tensor | None:
+        if self._settings.by_class:
+            return None
+        if self._settings.condition == "marginal":
+            return torch.zeros(len(x), dtype=torch.long, device=device)
+        if self._centroids is not None:
+            return self._centroids.assign(batch.features).to(device)
+        return self.index.add(as_keys(self._name, batch.groups, len(x))).to(device)
+
+    def agree(self, peers: Peers, device: torch.device) -> tuple[tuple[Key, ...], Tensor]:
+        """All processes' groups, and the number among them of each of this process's entries."""
+        own = list(self.index.numbers)
+        groups = sorted_keys({key for keys in peers.gather(own) for key in keys})
+        numbers = GroupIndex(groups).find(own) if groups else torch.zeros(1, dtype=torch.long)
+        return groups, numbers.to(device)
+
+
+def read_labeled(
+    batches: Iterable[Batch],
+    settings: Settings,
+    device: torch.device,
+    centroids: Centroids | None = None,
+    peers: Peers = ALONE,
+) -> Labeled:
+    """Reduce this process's labeled batches, and join them with its peers'."""
+    scorer = settings.scorer
+    reader = Reader("labeled_logits", scorer.probs)
+    entries = _Entries("labeled_groups", settings, (), centroids)
+    parts = []
+    with peers.together():
+        for batch in batches:
+            x = exact(reader.outputs(batch.outputs)).to(device)
+            labels = reader.labels(batch.labels, x)
+            own = entries.of(batch, x, device)
+            parts.append((x, labels, labels if own is None else own))
+    reader.close(peers)
+    if not reader.rows or reader.num_classes is None:
+        raise ValueError("There are no labeled rows. Calibration needs some, ideally 20 or more.")
+    groups, numbers = entries.agree(peers, device)
+
+    none = torch.zeros(0, dtype=torch.long, device=device)
+    parts = parts or [(torch.zeros(0, reader.num_classes, device=device), none, none)]
+    x, labels, entry = (torch.cat(column) for column in zip(*parts, strict=True))
+    entry = entry if settings.by_class else numbers[entry]
+    rows = replace(summarize_labeled(scorer, x, labels), entry=entry).map(peers.cat)
+    labeled = Labeled(x.shape[1], rows.canonical().map(Tensor.cpu), groups, centroids, None)
+    if settings.estimator != "soft":
+        return labeled
+
+    model = LabelModel.fit(peers.sum(log_likelihoods(scorer, x, labels).sum(0)))
+    num_entries = labeled.num_entries(settings)
+    mass = MassHistogram(num_entries, bins_for(num_entries), device)
+    mass.add(model, scorer, x, None if settings.by_class else entry)
+    return replace(labeled, soft=SoftFit.of(model, peers.sum(mass.counts)))
+
+
+class _Matching:
+    """Keeps three numbers for each unlabeled row, for NNM."""
+
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self._score = settings.scorer.score
+        types = (torch.float64, torch.float64, torch.long)
+        self._columns = [Column(dtype, device) for dtype in types]
+
+    def add(self, x: Tensor, rows: Rows, entries: Tensor | None, num_groups: int) -> None:
+        values = (rows.doubt, rows.u, rows.entry if entries is None else entries)
+        for column, part in zip(self._columns, values, strict=True):
+            column.append(part)
+
+    def evidence(self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers) -> Pool:
+        doubt, u, entry = (column.values for column in self._columns)
+        rows = Rows(doubt, u, numbers[entry] if labeled.groups else entry).map(peers.cat)
+        return Pool.of(known).joined(nnm_scores(self._score, known, rows), rows.entry)
+
+
+class _Weighing:
+    """Keeps a histogram of fixed size, for the soft estimator."""
+
+    def __init__(self, settings: Settings, fit: SoftFit, entries: int, device: torch.device):
+        self._scorer, self._model = settings.scorer, fit.model
+        self._mass = MassHistogram(entries, fit.bins, device)
+
+    def add(self, x: Tensor, rows: Rows, entries: Tensor | None, num_groups: int) -> None:
+        self._mass.grow(num_groups)
+        self._mass.add(self._model, self._scorer, x, entries)
+
+    def evidence(
+        self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers
+    ) -> SoftEvidence:
+        assert labeled.soft is not None
+        mass = self._mass.counts
+        if labeled.groups:
+            mass = mass.new_zeros(len(labeled.groups), mass.shape[1]).index_add_(0, numbers, mass)
+        return SoftEvidence(peers.sum(mass), known, labeled.soft)
+
+
+def read_unlabeled(
+    batches: Iterable[Batch],
+    labeled: Labeled,
+    settings: Settings,
+    device: torch.device,
+    peers: Peers = ALONE,
+) -> Estimate:
+    """Stream this process's unlabeled batches past the labeled rows, and join its peers'."""
+    scorer = settings.scorer
+    reader = Reader("unlabeled_logits", scorer.probs, labeled.num_classes)
+    entries = _Entries("unlabeled_groups", settings, labeled.groups, labeled.centroids)
+    estimator = (
+        _Weighing(settings, labeled.soft, labeled.num_entries(settings), device)
+        if labeled.soft
+        else _Matching(settings, device)
+    )
+    traffic = doubt_histogram(torch.zeros(0, dtype=torch.float64, device=device))
+    with peers.together():
+        for batch in () if settings.estimator == "split" else batches:
+            x = reader.outputs(batch.outputs)
+            x = x if x.device.type == "mps" else x.to(device)
+            rows = summarize(scorer, x)
+            traffic += doubt_histogram(rows.doubt)
+            estimator.add(x, rows, entries.of(batch, x, device), len(entries.index.numbers))
+    reader.close(peers)
+    groups, numbers = entries.agree(peers, device)
+    if groups:
+        labeled = labeled.regrouped(groups)
+
+    known = labeled.rows.map(lambda column: column.to(device))
+    evidence: Evidence = Pool.of(known)
+    if reader.rows:
+        evidence = estimator.evidence(labeled, known, numbers, peers)
+    cells = Cells.of(evidence, Pool.of(known), labeled.num_entries(settings), settings)
+    return Estimate(labeled, peers.sum(traffic).cpu(), cells.thinned(settings))

@@ -1,0 +1,50 @@
+"""A network and its calibration as one module, which compiles and exports."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_semicp.conformal.devices import is_exporting
+from lightning_semicp.conformal.estimate import Labeled
+from lightning_semicp.conformal.groups import find_on_device
+from lightning_semicp.conformal.inputs import as_outputs
+from lightning_semicp.conformal.layers import call_model, find_layer, listening
+from lightning_semicp.conformal.sets import prediction_sets
+from lightning_semicp.conformal.settings import Settings
+
+
+class SetPredictor(nn.Module):
+    """Maps a network's inputs to prediction sets, bool [B, K]. `Calibration.wrap` makes one."""
+
+    def __init__(self, net: nn.Module, settings: Settings, labeled: Labeled, table: Tensor) -> None:
+        super().__init__()
+        self.net = net
+        self.settings, self.scorer = settings, settings.scorer
+        self.num_classes, self.groups = labeled.num_classes, labeled.groups
+        self.centroids = labeled.centroids
+        self.table = table  # not a buffer, which `.half()` would round
+        if self.centroids is not None:
+            find_layer(net, self.centroids.layer)
+
+    def forward(self, inputs: Any, groups: Tensor | None = None) -> Tensor:
+        """`groups` [B] holds integer groups, or for string groups their index in `self.groups`."""
+        if self.scorer.score.randomized and is_exporting():
+            raise ValueError(
+                "A randomized score cannot be exported: its draw is a hash of the logits, whose "
+                "last bits differ between runtimes. Calibrate with `randomized=False`, or export "
+                "the network alone and call `calibration.predict` on its logits."
+            )
+        if (groups is not None) != (bool(self.groups) and self.centroids is None):
+            raise ValueError(
+                "Pass `groups` [B] after the inputs if, and only if, the calibration was made with "
+                "groups of your own. Several inputs go in one dict."
+            )
+        with listening(self.net, self.centroids.layer if self.centroids else None) as heard:
+            outputs = call_model(self.net, inputs)
+        x = as_outputs("the network's output", outputs, self.scorer.probs, self.num_classes)
+        entries = None
+        if self.centroids is not None:
+            entries = self.centroids.assign(heard[-1])
+        elif groups is not None:
+            entries = find_on_device(groups, self.groups)
+        return prediction_sets(x, self.table, entries, self.scorer, self.settings.allow_empty)

@@ -1,0 +1,33 @@
+"""A fixed grid over all scores, for histograms that stream and add up across processes.
+
+Bins are even in a compressed log-odds scale, so they narrow toward 0 and toward 1 from both
+sides, down to the smallest float64. A score of exactly 1 shares its bin with no other.
+"""
+
+import torch
+from torch import Tensor
+
+_SOFTENING = 12.0  # log2 odds within which bins are about equally wide
+_LIMIT = 1100.0  # log2 odds beyond any float64
+_SHIFT = 0.3183  # of a bin; keeps round scores such as 0.5 off the edges
+
+
+def bin_of(scores: Tensor, bins: int) -> Tensor:
+    """Each score's bin, in `range(bins)`."""
+    odds = (scores / (1 - scores)).abs_().log2_().float().nan_to_num_().clamp_(-_LIMIT, _LIMIT)
+    position = odds.div_(odds.abs().add_(_SOFTENING))
+    position = torch.where(scores > 1, 2 - position, position)
+    return position.add_(1).mul_(bins / 3).add_(_SHIFT).long().clamp_(0, bins - 1)
+
+
+def upper_edges(bins: int, device: torch.device) -> Tensor:
+    """The largest score of each bin [bins]."""
+    steps = torch.arange(1, bins + 1, dtype=torch.float64, device=device)
+    # The hundredth of a bin covers the float32 rounding in `bin_of`.
+    position = (steps - _SHIFT + 0.01) * 3 / bins - 1
+    folded = torch.minimum(position, 2 - position)
+    odds = torch.exp2(_SOFTENING * folded / (1 - folded.abs()))
+    below_one = torch.where(odds < 1, odds / (1 + odds), 1 - 1 / (1 + odds))
+    edges = torch.where(position > 1, 1 + 1 / (odds - 1), below_one)
+    edges[-1] = torch.inf
+    return edges

@@ -1,0 +1,109 @@
+"""Outputs and labels in the forms that people have them, brought to one form each."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_BATCH_ELEMENTS = 2**23
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach()
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        return torch.stack(value).detach()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` must have rows of one length: {error}") from None
+    if array.dtype.kind not in "biuf":
+        found = array.dtype if array.ndim else type(value).__name__
+        raise TypeError(f"`{name}` must be a tensor, array or list of numbers, but got {found}.")
+    dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+    return torch.from_numpy(np.require(array, dtype, requirements="CW"))
+
+
+def logits_of(output: Any) -> Any:
+    """The logits in what a model returned: itself, its `.logits` or its "logits" entry."""
+    if isinstance(output, Mapping) and "logits" in output:
+        return output["logits"]
+    return getattr(output, "logits", output)
+
+
+def as_outputs(name: str, value: Any, probs: bool, num_classes: int | None = None) -> Tensor:
+    """Outputs as float32 or float64 [B, K]. One number a row is a sigmoid's, for two classes.
+
+    >>> as_outputs("probs", [0.25], probs=True).tolist()
+    [[0.75, 0.25]]
+    """
+    x = as_tensor(name, logits_of(value))
+    shape = list(x.shape)
+    if x.is_complex() or x.ndim not in (1, 2) or 0 in shape[1:]:
+        raise ValueError(
+            f"`{name}` must be real with shape [B, K], or [B] for one sigmoid output, but has "
+            f"shape {shape} and type {x.dtype}. For a prediction per pixel or token, reshape to "
+            "one row each."
+        )
+    if x.dtype != torch.float64:
+        x = x.float()
+    if x.ndim == 1 or shape[1] == 1:
+        x = x.reshape(-1, 1)
+        x = torch.cat([1 - x, x], 1) if probs else torch.cat([-x, x], 1).clamp(max=0)
+    if num_classes is not None and x.shape[1] != num_classes:
+        raise ValueError(
+            f"`{name}` has {x.shape[1]} classes (shape {shape}), but the labeled rows have "
+            f"{num_classes}. Both must come from the same model."
+        )
+    return x.contiguous()
+
+
+def as_labels(name: str, value: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Class indices [B] for the rows of `x` [B, K], and a mask [B] of the invalid ones.
+
+    Invalid labels are replaced by 0, not refused, because looking would wait for the device.
+    """
+    labels = as_tensor(name, value)
+    rows, num_classes = x.shape
+    if list(labels.shape) not in ([rows], [rows, 1], [rows, num_classes]):
+        raise ValueError(
+            f"`{name}` must have shape [{rows}], [{rows}, 1] or one-hot [{rows}, {num_classes}] "
+            f"to match the {rows} rows of outputs, but has shape {list(labels.shape)}."
+        )
+    if labels.ndim == 2 and labels.shape[1] > 1:
+        hot = labels == 1
+        index = hot.long().argmax(1)
+        valid = (hot.sum(1) == 1) & (hot | (labels == 0)).all(1)
+    else:
+        labels = labels.reshape(rows)
+        index = labels.long()
+        valid = (index >= 0) & (index < num_classes)
+        if labels.is_floating_point():
+            valid &= labels == labels.round()
+    return (index * valid).to(x.device), ~valid.to(x.device)
+
+
+def bad_labels_message(name: str, count: int, num_classes: int | None = None) -> str:
+    last = "K - 1" if num_classes is None else num_classes - 1
+    return (
+        f"`{name}` is out of range or not a class in {count} row(s). Labels must be whole numbers "
+        f"from 0 to {last}, or one-hot rows; leave out rows marked -1 or -100."
+    )
+
+
+def batches_of(value: Any) -> Iterator[Any]:
+    """The batches in an iterable of batches, or slices of one array, tensor or list of rows."""
+    value = logits_of(value)
+    if isinstance(value, Tensor | np.ndarray) and value.ndim > 0:
+        step = max(1, _BATCH_ELEMENTS // max(1, value.shape[-1] if value.ndim > 1 else 1))
+        yield from (value[start : start + step] for start in range(0, len(value), step))
+    elif isinstance(value, list | tuple) and value and np.ndim(value[0]) < 2:
+        yield value
+    elif isinstance(value, Iterable) and not hasattr(value, "__array__"):
+        for batch in value:
+            single = isinstance(batch, list | tuple) and len(batch) == 1
+            yield batch[0] if single and isinstance(batch[0], Tensor) else batch
+    else:
+        yield value

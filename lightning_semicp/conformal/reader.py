@@ -1,0 +1,100 @@
+"""Checking a stream of batches, with one look at the result when the stream ends."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.doubts import warn
+from lightning_semicp.conformal.groups import as_keys
+from lightning_semicp.conformal.inputs import as_labels, as_outputs, as_tensor, bad_labels_message, batches_of, logits_of
+from lightning_semicp.conformal.peers import ALONE, Peers
+
+_SUM_TOLERANCE = 0.02  # admits probabilities rounded to bfloat16 or to two decimals
+_SAMPLE = 32  # rows of a batch that show whether "logits" are really probabilities
+
+
+class Batch(NamedTuple):
+    """What one forward pass gives, in any form that `inputs` accepts."""
+
+    outputs: Any
+    labels: Any = None
+    groups: Any = None
+    features: Tensor | None = None
+
+
+def batches_with(outputs: Any, name: str, groups: Any, features: Any = None) -> Iterator[Batch]:
+    """The batches of `outputs`, each with its slice of the `groups` or `features` of all rows."""
+    keys = None if groups is None else as_keys(name, groups)
+    start = 0
+    for part in () if outputs is None else batches_of(outputs):
+        part = as_tensor("unlabeled_logits", logits_of(part))
+        rows = slice(start, start := start + (len(part) if part.ndim else 0))
+        yield Batch(part, None, keys and keys[rows], None if features is None else features[rows])
+    if keys is not None and len(keys) != start:
+        raise ValueError(f"`{name}` has {len(keys)} entries, but there are {start} unlabeled rows.")
+
+
+class Reader:
+    """Cleans batches and counts their faults on their own device."""
+
+    def __init__(
+        self, name: str, probs: bool, num_classes: int | None = None, labels_name: str = "labels"
+    ) -> None:
+        self.name, self.labels_name, self.probs = name, labels_name, probs
+        self.num_classes = num_classes
+        self.rows = 0
+        self._counts: dict[str, Tensor] = {}
+
+    def outputs(self, value: Any) -> Tensor:
+        x = as_outputs(self.name, value, self.probs, self.num_classes)
+        self.num_classes = x.shape[1]
+        self.rows += len(x)
+        self._count("no softmax", ~x.amax(1).isfinite())
+        self._count("not probs", ~_are_probs(x if self.probs else x[:_SAMPLE]))
+        return x
+
+    def labels(self, value: Any, x: Tensor) -> Tensor:
+        labels, invalid = as_labels(self.labels_name, value, x)
+        self._count("bad labels", invalid)
+        return labels
+
+    def _count(self, fault: str, rows: Tensor) -> None:
+        self._counts[fault] = rows.sum() + self._counts.get(fault, 0)
+
+    def close(self, peers: Peers = ALONE) -> None:
+        """Raise for any process's faults, and learn the total of rows and the class count."""
+        counts = {fault: int(count) for fault, count in self._counts.items()}
+        shares = peers.gather((self.rows, self.num_classes, counts))
+        self.rows = sum(rows for rows, _, _ in shares)
+        widths = sorted({width for _, width, _ in shares if width is not None})
+        if len(widths) > 1:
+            raise ValueError(f"`{self.name}` has unequal class counts across processes: {widths}.")
+        self.num_classes = widths[0] if widths else None
+
+        def total(fault: str) -> int:
+            return sum(share.get(fault, 0) for _, _, share in shares)
+
+        if count := total("no softmax"):
+            raise ValueError(
+                f"`{self.name}` holds NaN, +inf or nothing but -inf in {count} of {self.rows} "
+                "rows. Check the model's inputs and weights; -inf may mask only some classes."
+            )
+        if count := total("bad labels"):
+            raise ValueError(bad_labels_message(self.labels_name, count, self.num_classes))
+        if self.probs and (count := total("not probs")):
+            raise ValueError(
+                f"`inputs='probs'`, but {count} of {self.rows} rows of `{self.name}` have negative "
+                "entries or do not sum to 1. For logits or log-probabilities use `inputs='logits'`."
+            )
+        if not self.probs and self.rows and not total("not probs") and peers.rank == 0:
+            warn(
+                f"`inputs='logits'`, but the rows of `{self.name}` look like probabilities. If "
+                "they are, calibrate with `inputs='probs'` and use the same kind throughout."
+            )
+
+
+def _are_probs(x: Tensor) -> Tensor:
+    sums_to_one = torch.abs(x.sum(1) - 1) <= _SUM_TOLERANCE
+    return sums_to_one & (x.amin(1) >= 0)

@@ -1,0 +1,143 @@
+"""Nonconformity scores: THR, APS, RAPS and SAPS.
+
+Each is `value - u * slope`, where both terms depend only on a class's place in its row, and `u`
+is 0, or one uniform draw a row if the score is randomized.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal import checks
+
+
+class Place(NamedTuple):
+    """Where classes stand in their rows, as float64 tensors that broadcast together."""
+
+    rank: Tensor  # from 1; equal probabilities rank by class index
+    prob: Tensor
+    after: Tensor  # the mass of all later ranks, summed directly so that 1e-30 survives
+    top: Tensor  # the row's largest probability
+
+    @classmethod
+    def first(cls, doubt: Tensor) -> "Place":
+        """The place of the top class, given `doubt`, the mass outside it."""
+        top = 1 - doubt
+        return cls(torch.ones_like(doubt), top, doubt, top)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score(ABC):
+    """What all scores share. A score never falls as the rank rises."""
+
+    randomized: bool = False
+
+    def __post_init__(self) -> None:
+        self._keep("randomized", checks.flag("randomized", self.randomized))
+
+    def _keep(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def __str__(self) -> str:
+        changed = [
+            f"{field.name}={getattr(self, field.name)}"
+            for field in fields(self)
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{self.name}({', '.join(changed)})" if changed else self.name
+
+    def __call__(self, place: Place, u: Tensor) -> Tensor:
+        value = self.value(place)
+        return value - u * self.slope(place) if self.randomized else value
+
+    @abstractmethod
+    def value(self, place: Place) -> Tensor:
+        """The score at `u` = 0."""
+
+    def slope(self, place: Place) -> Tensor:
+        """How far the score falls as `u` goes from 0 to 1."""
+        return place.prob
+
+    def highest(self, num_classes: int) -> float:
+        """The score that no class exceeds: the last rank's, in a row of full confidence."""
+        one = torch.ones((), dtype=torch.float64)
+        return float(self.value(Place(num_classes * one, 0 * one, 0 * one, one)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class THR(Score):
+    """One minus the class's probability; also called LAC. It has no random term."""
+
+    def value(self, place: Place) -> Tensor:
+        return torch.where(place.rank == 1, place.after, 1 - place.prob)
+
+    def slope(self, place: Place) -> Tensor:
+        return torch.zeros_like(place.prob)
+
+
+@dataclass(frozen=True, kw_only=True)
+class APS(Score):
+    """The mass of the class and of all that rank before it."""
+
+    def value(self, place: Place) -> Tensor:
+        return 1 - place.after
+
+
+@dataclass(frozen=True, kw_only=True)
+class RAPS(Score):
+    """APS plus `penalty` for each rank past `k_reg`."""
+
+    penalty: float = 0.01
+    k_reg: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._keep("penalty", checks.positive("penalty", self.penalty, or_zero=True))
+        self._keep("k_reg", checks.whole("k_reg", self.k_reg, least=0))
+
+    def value(self, place: Place) -> Tensor:
+        return 1 - place.after + self.penalty * (place.rank - self.k_reg).clamp(min=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAPS(Score):
+    """The top probability plus `weight` for each rank past the first."""
+
+    randomized: bool = True
+    weight: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._keep("weight", checks.positive("weight", self.weight))
+
+    def value(self, place: Place) -> Tensor:
+        return place.top + self.weight * (place.rank - 1)
+
+    def slope(self, place: Place) -> Tensor:
+        return torch.where(place.rank == 1, place.top, self.weight)
+
+
+SCORES: dict[str, type[Score]] = {"thr": THR, "lac": THR, "aps": APS, "raps": RAPS, "saps": SAPS}
+
+
+def as_score(score: str | Score) -> Score:
+    """The score object for a name, with the paper's settings.
+
+    >>> as_score("RAPS")
+    RAPS(randomized=False, penalty=0.01, k_reg=2)
+    """
+    if isinstance(score, str):
+        return SCORES[checks.choice("score", score, SCORES)]()
+    if type(score) not in SCORES.values():
+        raise TypeError(
+            "`score` must be a name such as 'aps' or an instance of THR, APS, RAPS or SAPS, "
+            f"but got {score!r}."
+        )
+    return score

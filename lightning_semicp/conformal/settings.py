@@ -1,0 +1,78 @@
+"""The method's keywords, which `calibrate`, the callback and the command line share."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.conformal.scorer import Scorer
+from lightning_semicp.conformal.scores import Score, as_score
+
+ESTIMATORS = ("nnm", "soft", "split")
+CONDITIONS = ("marginal", "class", "group", "cluster")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to calibrate.
+
+    Args:
+        alpha: The share of rows whose set may miss the true class.
+        score: "thr" (or "lac"), "aps", "raps", "saps", or an object such as APS(randomized=True).
+        estimator: How unlabeled rows are used: "nnm", "soft", or "split" to ignore them.
+        condition: One threshold for all ("marginal"), or one per "class", "group" or "cluster".
+        interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
+        min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.
+        confidence: Make min_coverage hold with this probability, not just on average.
+        allow_empty: If false, an empty set becomes the top class.
+        inputs: Whether the model gives "logits" or "probs".
+        temperature: Divides the logits before the softmax.
+        seed: Seeds randomized scores and clustering.
+    """
+
+    alpha: float = 0.1
+    score: str | Score = "thr"
+    estimator: str = "nnm"
+    condition: str = "marginal"
+    interpolate: bool = False
+    min_coverage: float | None = None
+    confidence: float | None = None
+    allow_empty: bool = True
+    inputs: str = "logits"
+    temperature: float = 1.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        clean = {
+            "alpha": checks.proportion("alpha", self.alpha),
+            "score": as_score(self.score),
+            "estimator": checks.choice("estimator", self.estimator, ESTIMATORS),
+            "condition": checks.choice("condition", self.condition, CONDITIONS),
+            "interpolate": checks.flag("interpolate", self.interpolate),
+            "allow_empty": checks.flag("allow_empty", self.allow_empty),
+            "inputs": checks.choice("inputs", self.inputs, ("logits", "probs")),
+            "temperature": checks.positive("temperature", self.temperature),
+            "seed": checks.whole("seed", self.seed, least=0),
+        }
+        for name in ("min_coverage", "confidence"):
+            if (value := getattr(self, name)) is not None:
+                clean[name] = checks.proportion(name, value)
+        if self.confidence is not None and self.min_coverage is None:
+            raise ValueError(
+                "`confidence` is the probability that `min_coverage` holds, "
+                "so set `min_coverage` too."
+            )
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def scorer(self) -> Scorer:
+        return Scorer(as_score(self.score), self.inputs == "probs", self.temperature, self.seed)
+
+    @property
+    def by_class(self) -> bool:
+        """Whether each class, rather than each row, has a threshold."""
+        return self.condition in ("class", "cluster")
+
+    def flat(self) -> dict[str, Any]:
+        """The settings as primitives, for a table or a run's config."""
+        return asdict(self) | {"score": str(self.score)}

@@ -1,0 +1,40 @@
+"""How confident the model is on a body of rows, and whether two bodies differ in that."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.special import kolmogorov
+from torch import Tensor
+
+from lightning_semicp.conformal.grid import bin_of
+
+BINS = 2**13
+_CLEAR_DISTANCE = 0.05
+_CLEAR_P_VALUE = 0.01
+
+
+def doubt_histogram(doubt: Tensor) -> Tensor:
+    """Counts [BINS] of the rows' doubts, which stand for their pseudo scores."""
+    bins = bin_of(doubt, BINS)
+    return bins.new_zeros(BINS).scatter_add_(0, bins, torch.ones_like(bins))
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A two-sample Kolmogorov-Smirnov test on pseudo scores."""
+
+    distance: float
+    p_value: float
+
+    @classmethod
+    def between(cls, first: Tensor, second: Tensor) -> "Drift":
+        """Compare two results of `doubt_histogram`."""
+        m, n = int(first.sum()), int(second.sum())
+        distance = float((first.cumsum(0).double() / m - second.cumsum(0).double() / n).abs().max())
+        return cls(distance, float(kolmogorov(distance * math.sqrt(m * n / (m + n)))))
+
+    @property
+    def drifted(self) -> bool:
+        """Whether the difference is both beyond chance and large enough to matter."""
+        return self.p_value < _CLEAR_P_VALUE and self.distance >= _CLEAR_DISTANCE

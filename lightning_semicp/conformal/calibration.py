@@ -90,10 +90,12 @@ class Calibration:
         stall every batch, they get every class.
         """
         x = self._read(logits)
-        entries = self.group_index(len(x), groups, features)
-        return prediction_sets(
-            x, self._table, entries, self.settings.scorer, self.settings.allow_empty
-        )
+        return self.sets_of(x, self.group_index(len(x), groups, features))
+
+    def sets_of(self, x: Tensor, group_index: Tensor | None) -> Tensor:
+        """`predict` without its checks, for float outputs [B, K] and a `group_index`."""
+        settings = self.settings
+        return prediction_sets(x, self._table, group_index, settings.scorer, settings.allow_empty)
 
     def p_values(self, logits: Any, groups: Any = None, features: Any = None) -> Tensor:
         """Float64 [B, K]. A class's score passes the threshold at every alpha below its p-value."""

@@ -52,4 +52,4 @@ def decode(kind: Any, value: Any) -> Any:
         return tuple(decode(get_args(kind)[0], item) for item in value)
     if get_origin(kind) is dict:
         return {key: decode(get_args(kind)[1], item) for key, item in value.items()}
-    return float(value) if kind is float else value
+    return kind(value) if options in ((int,), (float,), (float, NoneType)) else value

@@ -117,7 +117,9 @@ class _Examination:
         hits, rows, target = int(self.covered.sum()), len(self.rows), 1 - self.settings.alpha
         low, high = binomial_interval(hits, rows)
         # Floors and the ranks of small cells cover more than the target by design.
-        aims_at_target = self.settings.min_coverage is None and self.settings.condition == "marginal"
+        aims_at_target = (
+            self.settings.min_coverage is None and self.settings.condition == "marginal"
+        )
         if high >= target and not (low > target and aims_at_target):
             return None
         return (

@@ -130,4 +130,6 @@ class Distribution:
     def _first_reaching(self, ranks: Tensor, cells: Tensor) -> Tensor:
         """The index of each cell's first knot with at least that rank, or else one past it."""
         starts = self.sizes.cumsum(0) - self.sizes
-        return torch.searchsorted(starts[self.cells] + self.ranks, starts[cells] + ranks.clamp(min=1))
+        return torch.searchsorted(
+            starts[self.cells] + self.ranks, starts[cells] + ranks.clamp(min=1)
+        )

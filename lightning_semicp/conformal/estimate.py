@@ -104,7 +104,8 @@ def read_labeled(
     x, labels, entry = (torch.cat(column) for column in zip(*parts, strict=True))
     entry = entry if settings.by_class else numbers[entry]
     rows = replace(summarize_labeled(scorer, x, labels), entry=entry).map(peers.cat)
-    labeled = Labeled(x.shape[1], rows.canonical().map(Tensor.cpu), groups, centroids, None)
+    rows = rows[rows.canonical_order()].map(Tensor.cpu)
+    labeled = Labeled(x.shape[1], rows, groups, centroids, None)
     if settings.estimator != "soft":
         return labeled
 

@@ -51,7 +51,9 @@ class LabelModel:
         posterior = joint.flatten().softmax(0).view_as(joint)
         kept = posterior.sum(1) > _NEGLIGIBLE
         weights = posterior[kept] @ (1 - log_t.new_tensor(_NOISE_SHARES)) / posterior[kept].sum()
-        return cls(tuple(log_t[kept].exp().tolist()), tuple(weights.tolist()), constants.noise_decay)
+        return cls(
+            tuple(log_t[kept].exp().tolist()), tuple(weights.tolist()), constants.noise_decay
+        )
 
     def __call__(self, scorer: Scorer, rising: Tensor) -> Tensor:
         """`q` [B, K] for outputs that are sorted from the last rank to the first."""

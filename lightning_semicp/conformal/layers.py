@@ -7,19 +7,30 @@ from typing import Any
 
 from torch import Tensor, nn
 
+LABEL_KEYS = ("labels", "label", "y", "target", "targets")
+GROUP_KEYS = ("groups", "group")
+_INPUT_KEYS = ("x", "inputs", "input", "image", "images", "pixel_values", "features")
+
 
 def call_model(model: nn.Module, inputs: Any) -> Any:
-    """Call `model`, with a dict's entries as keywords if its `forward` names any of them."""
-    if not isinstance(inputs, Mapping):
+    """Call `model` on a tensor, or on a tuple or dict in the way that its `forward` asks for."""
+    if not isinstance(inputs, Mapping | tuple | list):
         return model(inputs)
     parameters = inspect.signature(getattr(model, "_orig_mod", model).forward).parameters
-    kinds = {parameter.kind for parameter in parameters.values()}
-    if inspect.Parameter.VAR_KEYWORD in kinds:
-        if parameters.keys() & inputs.keys() or len(parameters) <= 2:
-            return model(**inputs)
-    elif named := {key: value for key, value in inputs.items() if key in parameters}:
-        return model(**named)
-    return model(inputs)
+    named = [p for p in parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if not isinstance(inputs, Mapping):
+        required = sum(p.default is p.empty for p in named)
+        return model(*inputs) if required > 1 else model(inputs)
+
+    data = {key: value for key, value in inputs.items() if key not in LABEL_KEYS + GROUP_KEYS}
+    keywords = {p.name: inputs[p.name] for p in named if p.name in inputs.keys() - {*LABEL_KEYS}}
+    if keywords or not named:
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        return model(**(data | keywords if takes_any else keywords))
+    if named[0].name == "batch" or "dict" in str(named[0].annotation).lower():
+        return model(inputs)
+    candidates = [key for key in _INPUT_KEYS if key in data] or list(data)
+    return model(data[candidates[0]] if len(candidates) == 1 else inputs)
 
 
 def find_layer(model: nn.Module, name: str) -> nn.Module:

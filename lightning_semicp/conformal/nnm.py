@@ -50,7 +50,9 @@ def nearest(known: Tensor, unlabeled: Rows) -> Tensor:
 
     match, choices = chunked(candidates, unlabeled.doubt[:, None])
     tied = (choices > 1).nonzero()[:, 0]
-    tied = tied[order_by(match[tied], unlabeled.entry[tied], unlabeled.doubt[tied], unlabeled.u[tied])]
+    tied = tied[
+        order_by(match[tied], unlabeled.entry[tied], unlabeled.doubt[tied], unlabeled.u[tied])
+    ]
     # Multiples of the golden ratio spread evenly over [0, 1) in every stretch of the sequence.
     turn = torch.arange(len(tied), dtype=torch.float64, device=known.device)
     match[tied] += ((turn * _GOLDEN + 0.5) % 1 * choices[tied]).long()

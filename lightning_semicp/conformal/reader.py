@@ -8,7 +8,14 @@ from torch import Tensor
 
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.groups import as_keys
-from lightning_semicp.conformal.inputs import as_labels, as_outputs, as_tensor, bad_labels_message, batches_of, logits_of
+from lightning_semicp.conformal.inputs import (
+    as_labels,
+    as_outputs,
+    as_tensor,
+    bad_labels_message,
+    batches_of,
+    logits_of,
+)
 from lightning_semicp.conformal.peers import ALONE, Peers
 
 _SUM_TOLERANCE = 0.02  # admits probabilities rounded to bfloat16 or to two decimals
@@ -22,6 +29,7 @@ class Batch(NamedTuple):
     labels: Any = None
     groups: Any = None
     features: Tensor | None = None
+    inputs: Any = None
 
 
 def batches_with(outputs: Any, name: str, groups: Any, features: Any = None) -> Iterator[Batch]:
@@ -53,6 +61,8 @@ class Reader:
         self.rows += len(x)
         self._count("no softmax", ~x.amax(1).isfinite())
         self._count("not probs", ~_are_probs(x if self.probs else x[:_SAMPLE]))
+        if x.shape[1] == 2:  # one logit z in [0, 1] has become [-z, 0]
+            self._count("one logit in [0, 1]", (x[:, 1] == 0) & (x[:, 0] >= -1))
         return x
 
     def labels(self, value: Any, x: Tensor) -> Tensor:
@@ -88,7 +98,8 @@ class Reader:
                 f"`inputs='probs'`, but {count} of {self.rows} rows of `{self.name}` have negative "
                 "entries or do not sum to 1. For logits or log-probabilities use `inputs='logits'`."
             )
-        if not self.probs and self.rows and not total("not probs") and peers.rank == 0:
+        suspect = not total("not probs") or total("one logit in [0, 1]") == self.rows >= _SAMPLE
+        if not self.probs and self.rows and suspect and peers.rank == 0:
             warn(
                 f"`inputs='logits'`, but the rows of `{self.name}` look like probabilities. If "
                 "they are, calibrate with `inputs='probs'` and use the same kind throughout."

@@ -41,9 +41,9 @@ class LabeledRows(Rows):
     def scores(self) -> Tensor:
         return self.value - self.u * self.slope
 
-    def canonical(self) -> Self:
-        """The rows by rising doubt, in an order that does not depend on how they arrived."""
-        return self[order_by(self.doubt, self.value, self.slope, self.u, self.entry)]
+    def canonical_order(self) -> Tensor:
+        """Indices by rising doubt, in an order that does not depend on how the rows arrived."""
+        return order_by(self.doubt, self.value, self.correct.long(), self.slope, self.u, self.entry)
 
 
 def order_by(*keys: Tensor) -> Tensor:

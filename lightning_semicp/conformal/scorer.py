@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import at_most, exact, on_host, sort_values, top_class, widest
+from lightning_semicp.conformal.devices import (
+    at_most,
+    exact,
+    on_host,
+    sort_values,
+    top_class,
+    widest,
+)
 from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.scores import THR, Place, Score
 

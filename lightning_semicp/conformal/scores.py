@@ -4,6 +4,7 @@ Each is `value - u * slope`, where both terms depend only on a class's place in 
 is 0, or one uniform draw a row if the score is randomized.
 """
 
+import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import NamedTuple
@@ -128,13 +129,23 @@ SCORES: dict[str, type[Score]] = {"thr": THR, "lac": THR, "aps": APS, "raps": RA
 
 
 def as_score(score: str | Score) -> Score:
-    """The score object for a name, with the paper's settings.
+    """The score object for a name, with the paper's settings, or for the text that `str` gives.
 
     >>> as_score("RAPS")
     RAPS(randomized=False, penalty=0.01, k_reg=2)
+    >>> as_score("aps(randomized=True)")
+    APS(randomized=True)
     """
     if isinstance(score, str):
-        return SCORES[checks.choice("score", score, SCORES)]()
+        name, _, arguments = score.strip().removesuffix(")").partition("(")
+        kind = SCORES[checks.choice("score", name, SCORES)]
+        try:
+            pairs = [argument.split("=") for argument in arguments.lower().split(",") if argument]
+            return kind(**{key.strip(): json.loads(value) for key, value in pairs})
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`score` must read like 'raps(randomized=True, k_reg=2)', but got {score!r}: {error}"
+            ) from None
     if type(score) not in SCORES.values():
         raise TypeError(
             "`score` must be a name such as 'aps' or an instance of THR, APS, RAPS or SAPS, "

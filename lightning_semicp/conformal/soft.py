@@ -41,11 +41,8 @@ class MassHistogram:
         for rows, *own in chunks(x, *([] if entries is None else [entries[:, None]])):
             rising, entry = (sort_values(rows), own[0]) if own else sort_with_classes(rows)
             index = bin_of(scorer.of_sorted(rising, scorer.draws(rows)), bins).add_(entry * bins)
-            self.add_mass(index, model(scorer, rising))
-
-    def add_mass(self, index: Tensor, q: Tensor) -> None:
-        """Add `q` at `index`, which is `entry * bins + bin`."""
-        self.counts.view(-1).scatter_add_(0, index.flatten(), (q * _UNIT).long().flatten())
+            mass = model(scorer, rising).mul_(_UNIT).long()
+            self.counts.view(-1).scatter_add_(0, index.flatten(), mass.flatten())
 
     def grow(self, num_entries: int) -> None:
         if num_entries > len(self.counts):
@@ -159,5 +156,7 @@ def _gaussian_smooth(curves: Tensor, widths: Tensor) -> Tensor:
     inner = curves[:, 1:-1]
     spectrum = torch.fft.rfft(torch.cat([pad(inner, (1, 1)), -inner.flip(1)], 1))
     frequency = torch.arange(spectrum.shape[1], device=curves.device) / 2
-    smoothed: Tensor = torch.fft.irfft(spectrum * torch.exp(-2 * (math.pi * widths * frequency) ** 2))
+    smoothed: Tensor = torch.fft.irfft(
+        spectrum * torch.exp(-2 * (math.pi * widths * frequency) ** 2)
+    )
     return smoothed[:, : curves.shape[1]]

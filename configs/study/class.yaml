@@ -1,0 +1,7 @@
+# A threshold for each class; n counts labeled rows a class.
+scores: [thr, aps, raps]
+conditions: [class]
+per_cell: true
+n: [10, 20, 40]
+methods: [nnm]
+trials: 200

@@ -1,0 +1,6 @@
+# Interpolated thresholds against the conformal rank.
+scores: [thr, aps, raps]
+interpolate: [false, true]
+n: [10, 20, 50, 100]
+methods: [nnm]
+trials: 1000

@@ -1,0 +1,5 @@
+# Several models: pass one file for each.
+scores: [thr, aps, raps]
+n: [50]
+methods: [nnm]
+trials: 1000

@@ -1,0 +1,5 @@
+# The three plain scores, at the sizes that the paper tabulates.
+scores: [thr, aps, raps]
+n: [20, 80]
+methods: [nnm]
+trials: 3000

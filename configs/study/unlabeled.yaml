@@ -1,0 +1,6 @@
+# Gap and size against the number of unlabeled rows.
+scores: [thr, aps, raps]
+n: [50]
+N: [10, 100, 1000, 4000]
+methods: [nnm]
+trials: 1000

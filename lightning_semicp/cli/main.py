@@ -1,0 +1,38 @@
+"""The entry point. It imports a command only to run it, so that `--help` is instant."""
+
+import argparse
+import sys
+from importlib import import_module
+
+_COMMANDS = {
+    "demo": ("demo", "train, calibrate and predict on handwritten digits, in seconds"),
+    "fit": ("runs", "train a model from a config, then calibrate it"),
+    "validate": ("runs", "calibrate a model that is already trained"),
+    "test": ("runs", "measure a calibrated checkpoint on the test rows"),
+    "predict": ("runs", "write each row's prediction set"),
+    "compare": ("compare", "set the runs below some folders side by side"),
+    "study": ("study", "find out by repeated trials whether SemiCP helps a model"),
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(
+        prog="semicp",
+        description="Semi-supervised conformal prediction for PyTorch Lightning.",
+        epilog="`semicp COMMAND --help` lists a command's options.",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1]).command
+
+    module = import_module(f"lightning_semicp.cli.{_COMMANDS[command][0]}")
+    try:
+        module.run(arguments)
+    except (ValueError, TypeError, OSError) as error:
+        from lightning_semicp.reporting.text import printable
+
+        print(f"semicp {command}: {printable(' '.join(str(error).split()))}", file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,15 @@
+"""A parser whose configs may be in any Unicode encoding, and whose errors are one line."""
+
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser, Namespace
+
+from lightning_semicp.conformal.files import read_text
+
+
+class Parser(ArgumentParser):
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
+        return self.parse_string(read_text(path), str(path), *args, **kwargs)
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message)

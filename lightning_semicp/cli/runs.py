@@ -1,0 +1,63 @@
+"""`semicp fit`, `validate`, `test` and `predict`, which are LightningCLI."""
+
+import warnings
+from pathlib import Path
+
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from lightning_semicp.cli.parsing import Parser
+from lightning_semicp.cli.writer import SetWriter
+from lightning_semicp.conformal.files import write_text
+from lightning_semicp.training.callback import SemiCPCallback
+from lightning_semicp.training.folder import logger_folder
+from lightning_semicp.training.module import SemiCPModule
+from lightning_semicp.vision.datamodule import ImageDataModule
+
+
+class _Parser(Parser, LightningArgumentParser):
+    pass
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Saves in the run's own folder. W&B runs share a `log_dir`, where configs would collide."""
+
+    def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if folder := logger_folder(trainer):
+            write_text(folder / "config.yaml", self.parser.dump(self.config))
+
+
+class SemiCPCLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(SemiCPCallback, "semicp")
+        parser.add_argument(
+            "--output", type=str, default="predictions.csv", help="Where `predict` writes the sets."
+        )
+
+    def before_instantiate_classes(self) -> None:
+        if self.subcommand in ("test", "predict") and not self.config[self.subcommand].ckpt_path:
+            raise ValueError("Pass the calibrated checkpoint as --ckpt_path.")
+
+    def before_predict(self) -> None:
+        self.config_init["predict.return_predictions"] = False
+        self.trainer.callbacks.append(SetWriter(Path(self.config["predict.output"])))  # type: ignore[attr-defined]
+
+
+def run(arguments: list[str]) -> None:
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+    try:
+        SemiCPCLI(
+            SemiCPModule,
+            ImageDataModule,
+            args=arguments,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "semicp"},
+            seed_everything_default=0,
+            save_config_callback=_SaveConfig,
+            save_config_kwargs={"save_to_log_dir": False},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error

@@ -1,0 +1,62 @@
+"""`semicp study`."""
+
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lightning_semicp.cli.parsing import Parser
+from lightning_semicp.reporting.console import print_line
+from lightning_semicp.study.outputs import Outputs
+from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.plots import study_plots
+from lightning_semicp.study.results import Result, overall
+from lightning_semicp.study.runner import run_study
+from lightning_semicp.study.tables import as_table, print_results, write_results
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser(
+        prog="semicp study",
+        description="Compare split conformal, SemiCP and an oracle over many reshuffles of a "
+        "model's outputs. Lists are written as in --n=[20,80].",
+    )
+    parser.add_argument("files", nargs="+", help=".npz files with labels, and logits or probs")
+    parser.add_argument("--config", action="config", help="a YAML file of the options below")
+    parser.add_argument("--labeled_from", type=str | None, help="a file of shifted labeled rows")
+    parser.add_argument("--out", type=str, default="runs/study", help="the folder to write to")
+    parser.add_argument("--wandb", type=str | None, help="also log to this W&B project")
+    parser.add_class_arguments(Plan)
+    options = parser.parse_args(arguments[1:])
+
+    plan = Plan(**{field.name: options[field.name] for field in fields(Plan)})
+    files = [Outputs.load(Path(path)) for path in options.files]
+    if len({outputs.name for outputs in files}) < len(files):
+        files = [replace(o, name=path) for o, path in zip(files, options.files, strict=True)]
+    shifted = Outputs.load(Path(options.labeled_from)) if options.labeled_from else None
+    folder = Path(options.out)
+    folder.mkdir(parents=True, exist_ok=True)
+
+    results = run_study(files, plan, shifted)
+    print_results(results)
+    write_results(results, plan, folder)
+    figures = study_plots(results, files, plan)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png")
+    print_line(f"Saved in {folder}")
+    if options.wandb:
+        _log(options.wandb, folder, plan, results, figures)
+
+
+def _log(
+    project: str, folder: Path, plan: Plan, results: list[Result], figures: dict[str, Figure]
+) -> None:
+    import wandb
+
+    with wandb.init(project=project, dir=folder, job_type="study", config=asdict(plan)) as run:
+        header, rows = as_table(results)
+        images = {f"study/{name}": wandb.Image(figure) for name, figure in figures.items()}
+        run.log({"study/results": wandb.Table(list(header), rows), **images})
+        for record in overall(results):
+            method = record.pop("method")
+            run.summary.update({f"study/{method}/{key}": value for key, value in record.items()})

@@ -1,0 +1,111 @@
+"""Coverage by class, by group and by set size. Cells without rows are left out."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.conformal.inputs import as_tensor
+from lightning_semicp.metrics.base import CoverageMetric
+from lightning_semicp.metrics.functional import coverages, signed_gaps
+
+_STRATUM_ENDS = (1, 3, 10, 100)
+_ROUNDING = 1e-9  # points; a coverage of exactly 1 - alpha is not under the target
+
+
+class _ByClass(CoverageMetric):
+    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+        super().__init__("class", checks.whole("num_classes", num_classes, least=1), **kwargs)
+        self.num_classes = num_classes
+
+    def update(self, sets: Any, labels: Any) -> None:
+        sets = self._sets(sets)
+        if sets.shape[1] != self.num_classes:
+            raise ValueError(
+                f"`sets` has {sets.shape[1]} classes, but `num_classes` is {self.num_classes}."
+            )
+        labels = self._labels(labels, sets)
+        self._tally(sets, labels, labels)
+
+
+class WorstClassCoverage(_ByClass):
+    """The lowest coverage of any class."""
+
+    higher_is_better = True
+
+    def _value(self) -> Tensor:
+        return coverages(self.counts).min()
+
+
+class ClassCovGap(_ByClass):
+    """The mean over classes of CovGap, in points."""
+
+    higher_is_better = False
+
+    def __init__(self, num_classes: int, alpha: float = 0.1, **kwargs: Any) -> None:
+        super().__init__(num_classes, **kwargs)
+        self.alpha = checks.proportion("alpha", alpha)
+
+    def _value(self) -> Tensor:
+        return signed_gaps(self.counts, self.alpha).abs().mean()
+
+
+class ClassesUnderTarget(ClassCovGap):
+    """The number of classes whose coverage is below `1 - alpha`."""
+
+    def _value(self) -> Tensor:
+        return (signed_gaps(self.counts, self.alpha) < -_ROUNDING).sum()
+
+
+class GroupCovGap(CoverageMetric):
+    """The mean over groups of CovGap, in points. It also takes `groups` [B], numbered from 0."""
+
+    higher_is_better = False
+    bad_groups: Tensor
+
+    def __init__(self, num_groups: int, alpha: float = 0.1, **kwargs: Any) -> None:
+        super().__init__("group", checks.whole("num_groups", num_groups, least=1), **kwargs)
+        self.num_groups, self.alpha = num_groups, checks.proportion("alpha", alpha)
+        self._add_counts("bad_groups")
+
+    def update(self, sets: Any, labels: Any, groups: Any) -> None:
+        sets = self._sets(sets)
+        groups = as_tensor("groups", groups).to(sets.device).flatten()
+        if len(groups) != len(sets):
+            raise ValueError(f"`groups` has {len(groups)} entries for {len(sets)} sets.")
+        cells = groups.long().clamp(0, self.num_groups - 1)
+        self.bad_groups += (cells != groups).sum()
+        self._tally(sets, self._labels(labels, sets), cells)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.bad_groups:
+            raise ValueError(
+                f"`groups` must be whole numbers from 0 to {self.num_groups - 1}, but "
+                f"{int(self.bad_groups)} are not. `calibration.group_index` numbers other groups."
+            )
+
+    def _value(self) -> Tensor:
+        return signed_gaps(self.counts, self.alpha).abs().mean()
+
+
+class SSCV(CoverageMetric):
+    """Size-stratified coverage violation (Angelopoulos et al., 2021), as a fraction.
+
+    The largest distance from `1 - alpha` among sets of 0-1, 2-3, 4-10, 11-100 and more classes.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
+        super().__init__("stratum", len(_STRATUM_ENDS) + 1, **kwargs)
+        self.alpha = checks.proportion("alpha", alpha)
+
+    def update(self, sets: Any, labels: Any) -> None:
+        sets = self._sets(sets)
+        strata = torch.bucketize(sets.sum(1), torch.tensor(_STRATUM_ENDS, device=sets.device))
+        self._tally(sets, self._labels(labels, sets), strata)
+
+    def _value(self) -> Tensor:
+        return signed_gaps(self.counts, self.alpha).abs().max() / 100

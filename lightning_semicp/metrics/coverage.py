@@ -1,0 +1,63 @@
+"""Coverage over all rows, and its distance from the target."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.metrics.base import CoverageMetric
+from lightning_semicp.metrics.functional import coverages, signed_gaps
+
+
+class Coverage(CoverageMetric):
+    """The share of rows whose set holds the label.
+
+    >>> Coverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
+    tensor(0.5000)
+    """
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("marginal", 1, **kwargs)
+
+    def update(self, sets: Any, labels: Any) -> None:
+        sets = self._sets(sets)
+        labels = self._labels(labels, sets)
+        self._tally(sets, labels, torch.zeros_like(labels))
+
+    def _value(self) -> Tensor:
+        return coverages(self.counts)[0]
+
+
+class CovGap(Coverage):
+    """How far coverage is from `1 - alpha`, in points.
+
+    >>> CovGap(alpha=0.1)(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
+    tensor(40.)
+    """
+
+    higher_is_better = False
+
+    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.alpha = checks.proportion("alpha", alpha)
+
+    def _signed(self) -> Tensor:
+        return signed_gaps(self.counts, self.alpha)[0]
+
+    def _value(self) -> Tensor:
+        return self._signed().abs()
+
+
+class OverCovGap(CovGap):
+    """How far coverage is above `1 - alpha`, in points; 0 if it is below."""
+
+    def _value(self) -> Tensor:
+        return self._signed().clamp(min=0)
+
+
+class UnderCovGap(CovGap):
+    """How far coverage is below `1 - alpha`, in points; 0 if it is above."""
+
+    def _value(self) -> Tensor:
+        return (-self._signed()).clamp(min=0)

@@ -1,0 +1,36 @@
+"""The metrics' arithmetic, on counts [2, cells] of covered rows and of all rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.devices import exact
+from lightning_semicp.conformal.inputs import as_tensor
+
+
+def as_sets(value: Any) -> tuple[Tensor, Tensor]:
+    """Sets as bool [B, K], and how many entries were neither 0 nor 1."""
+    sets = as_tensor("sets", value)
+    if sets.ndim != 2:
+        raise ValueError(
+            f"`sets` must be bool [B, K], as `predict` returns, but has shape {list(sets.shape)}."
+        )
+    if sets.dtype == torch.bool:
+        return sets, sets.new_zeros((), dtype=torch.long)
+    return sets != 0, ((sets != 0) & (sets != 1)).sum()
+
+
+def coverages(counts: Tensor) -> Tensor:
+    """The coverage of each cell that has rows, in float64; a lone NaN if none has."""
+    covered, rows = exact(counts).double()
+    return covered[rows > 0] / rows[rows > 0] if rows.any() else covered.new_full((1,), torch.nan)
+
+
+def signed_gaps(counts: Tensor, alpha: float) -> Tensor:
+    """Coverage minus the target in points, for each cell that has rows.
+
+    >>> signed_gaps(torch.tensor([[8, 0, 10], [10, 0, 10]]), 0.1).round().tolist()
+    [-10.0, 10.0]
+    """
+    return 100 * (coverages(counts) - (1 - alpha))

@@ -1,0 +1,62 @@
+"""The sizes of sets. These metrics accept labels and ignore them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.devices import exact
+from lightning_semicp.metrics.base import SetMetric
+
+
+class _SizeMetric(SetMetric):
+    rows: Tensor
+    members: Tensor
+    empty: Tensor
+    singletons: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        for name in ("rows", "members", "empty", "singletons"):
+            self._add_counts(name)
+
+    def update(self, sets: Any, labels: Any = None) -> None:
+        size = self._sets(sets).sum(1)
+        self.rows += len(size)
+        self.members += size.sum()
+        self.empty += (size == 0).sum()
+        self.singletons += (size == 1).sum()
+
+    def _per_row(self, count: Tensor) -> Tensor:
+        return exact(count).to(torch.float64) / exact(self.rows)
+
+
+class AvgSize(_SizeMetric):
+    """The mean number of classes in a set.
+
+    >>> AvgSize()(torch.tensor([[True, True], [True, False]]))
+    tensor(1.5000)
+    """
+
+    higher_is_better = False
+
+    def _value(self) -> Tensor:
+        return self._per_row(self.members)
+
+
+class EmptyRate(_SizeMetric):
+    """The share of sets with no class."""
+
+    higher_is_better = False
+
+    def _value(self) -> Tensor:
+        return self._per_row(self.empty)
+
+
+class SingletonRate(_SizeMetric):
+    """The share of sets with exactly one class, right or wrong."""
+
+    higher_is_better = True
+
+    def _value(self) -> Tensor:
+        return self._per_row(self.singletons)

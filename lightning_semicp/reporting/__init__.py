@@ -1,0 +1,1 @@
+"""What people see of a calibration: its report, tables, plots and logs."""

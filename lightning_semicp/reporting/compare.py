@@ -1,0 +1,148 @@
+"""Finding runs below folders, and setting their reports side by side."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.files import read_text
+from lightning_semicp.reporting.console import coverage_text, print_table
+from lightning_semicp.reporting.plots import COLORS
+from lightning_semicp.reporting.report import (
+    CALIBRATION_FILE,
+    FORMAT,
+    REPORT_FILE,
+    UNFINISHED_FILE,
+    Comparison,
+    Report,
+)
+from lightning_semicp.reporting.text import for_plot, write_csv
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    report: Report
+
+    @property
+    def role(self) -> str:
+        """The rows that say most about the calibration."""
+        return next(role for role in ("test", "holdout", "labeled") if role in self.report.figures)
+
+    @property
+    def figures(self) -> Comparison:
+        return self.report.figures[self.role]
+
+
+def find_runs(roots: Iterable[Path]) -> tuple[list[Run], dict[str, str]]:
+    """The finished runs below `roots`, and for each other run the reason to skip it."""
+    folders: dict[Path, Path] = {}
+    for root in roots:
+        if not root.is_dir():
+            raise ValueError(f"{root} is not a folder.")
+        marks = (CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE)
+        for path in sorted(path for mark in marks for path in root.rglob(mark) if _is_ours(path)):
+            folders.setdefault(path.parent.resolve(), path.parent)
+    runs, skipped = [], {}
+    for folder in folders.values():
+        name = str(folder.parent if folder.name == "semicp" and folder.parent.name else folder)
+        try:
+            runs.append(Run(name, _finished_report(folder)))
+        except (OSError, ValueError) as error:
+            skipped[name] = str(error)
+    return runs, skipped
+
+
+def _is_ours(path: Path) -> bool:
+    """Other tools write a report.json too; one that cannot be read may be ours, damaged."""
+    try:
+        return path.name != REPORT_FILE or FORMAT in read_text(path)
+    except (OSError, ValueError):
+        return True
+
+
+def _finished_report(folder: Path) -> Report:
+    if (folder / UNFINISHED_FILE).exists():
+        raise ValueError("unfinished: it is still running, or it stopped before calibrating.")
+    if not (folder / REPORT_FILE).exists():
+        raise ValueError(f"unfinished: it has no {REPORT_FILE}.")
+    report = Report.load(folder / REPORT_FILE)
+    if "labeled" not in report.figures:
+        raise ValueError(f"{REPORT_FILE} is damaged: it has no figures.")
+    if (folder / CALIBRATION_FILE).exists():
+        Calibration.load(folder / CALIBRATION_FILE)
+    return report
+
+
+def print_runs(runs: list[Run]) -> None:
+    header = ["run", "alpha", "score", "estimator", "condition", "n", "N", "rows"]
+    header += [
+        "coverage (95% interval)",
+        "CovGap",
+        "AvgSize",
+        "split gap",
+        "split size",
+        "warnings",
+    ]
+    rows = []
+    for run in runs:
+        report, own, split = run.report, run.figures.semicp, run.figures.split
+        settings = report.settings
+        floor = "" if settings.min_coverage is None else f", floor {settings.min_coverage:g}"
+        numbers = (own.cov_gap, own.avg_size, split.cov_gap, split.avg_size)
+        rows.append(
+            [
+                run.name,
+                f"{settings.alpha:g}",
+                settings.score,
+                settings.estimator + floor,
+                settings.condition,
+                report.n_labeled,
+                report.n_unlabeled,
+                "in-sample" if run.role == "labeled" else run.role,
+                coverage_text(own),
+                *(f"{number:.2f}" for number in numbers),
+                ", ".join(report.warnings),
+            ]
+        )
+    print_table(header, rows)
+
+
+def write_runs(runs: list[Run], path: Path) -> None:
+    records = [
+        {"run": run.name}
+        | run.report.settings.flat()
+        | {"n_labeled": run.report.n_labeled, "n_unlabeled": run.report.n_unlabeled}
+        | {"evaluated_on": run.role}
+        | vars(run.figures.semicp)
+        | {f"split_{name}": value for name, value in vars(run.figures.split).items()}
+        | {"warnings": " ".join(run.report.warnings)}
+        for run in runs
+    ]
+    write_csv(path, [list(records[0]), *(list(record.values()) for record in records)])
+
+
+def plot_runs(runs: list[Run]) -> Figure:
+    """Coverage with its interval, and set size, for each run beside its split baseline."""
+    figure = Figure(figsize=(10, 1.5 + 0.4 * len(runs)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    for method, shift, color in (
+        ("semicp", -0.15, COLORS["nnm"]),
+        ("split", 0.15, COLORS["split"]),
+    ):
+        figures = [getattr(run.figures, method) for run in runs]
+        places = [row + shift for row in range(len(runs))]
+        ends = ([f.coverage_low for f in figures], [f.coverage_high for f in figures])
+        left.hlines(places, *ends, color=color)
+        left.plot([f.coverage for f in figures], places, "o", color=color, label=method)
+        right.barh(places, [f.avg_size for f in figures], height=0.3, color=color)
+    targets = [1 - run.report.settings.alpha for run in runs]
+    left.plot(targets, range(len(runs)), "k|", markersize=24, label="target")
+    left.set_yticks(range(len(runs)), [for_plot(run.name) for run in runs])
+    left.invert_yaxis()
+    left.set_xlabel("coverage, with its 95% interval")
+    right.set_xlabel("AvgSize")
+    figure.legend(loc="outside upper center", ncols=3, markerscale=0.6)
+    return figure

@@ -1,0 +1,55 @@
+"""Tables for the terminal."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from lightning_semicp.reporting.report import Figures, Report
+from lightning_semicp.reporting.text import printable
+
+
+def print_line(text: object) -> None:
+    Console().print(Text(printable(text)), soft_wrap=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print cells literally and whole, also where the terminal is too narrow for them."""
+    table = Table(
+        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+    )
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=10_000).print(table)
+
+
+def coverage_text(figures: Figures) -> str:
+    return f"{figures.coverage:.1%} ({figures.coverage_low:.1%}-{figures.coverage_high:.1%})"
+
+
+def print_report(report: Report, path: Path | None) -> None:
+    settings = report.settings
+    print_line(
+        f"SemiCP: target {100 * (1 - settings.alpha):g}%, score {settings.score}, "
+        f"{settings.condition}, {report.n_labeled} labeled and {report.n_unlabeled} unlabeled "
+        f"rows, threshold {report.threshold:.6g} (split {report.split_threshold:.6g})"
+    )
+    header = ["rows", "method", "coverage (95% interval)", "CovGap", "AvgSize", "empty"]
+    if settings.condition != "marginal":
+        header.append("class gap" if settings.by_class else "group gap")
+    rows = []
+    for role, pair in report.figures.items():
+        name = "labeled (in-sample)" if role == "labeled" else role
+        for method, figures in ((settings.estimator, pair.semicp), ("split", pair.split)):
+            gaps = (figures.class_cov_gap, figures.group_cov_gap)
+            row = [name, method, coverage_text(figures), f"{figures.cov_gap:.2f}"]
+            row += [f"{figures.avg_size:.2f}", f"{figures.empty_rate:.1%}"]
+            rows.append(row + [f"{gap:.2f}" for gap in gaps if gap is not None])
+    print_table(header, rows)
+    for code, message in report.warnings.items():
+        print_line(f"Warning ({code}): {message}")
+    if path is not None:
+        print_line(f"Saved in {path.parent}")

@@ -1,0 +1,74 @@
+"""Plots of one calibration. They use no pyplot, so no window opens and no state is shared."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.reporting.details import Details
+
+COLORS = {"split": "#7f7f7f", "nnm": "#0072b2", "soft": "#d55e00", "oracle": "#009e73"}
+_EDGE = 1e-9  # the log-odds axis ends this close to 0 and 1
+
+
+def run_plots(calibration: Calibration, details: Details) -> dict[str, Figure]:
+    """The figures by their logged names."""
+    figures = {}
+    for name, draw in (("coverage_curve", _curve), ("set_sizes", _sizes), ("scores", _scores)):
+        figures[name] = Figure(figsize=(5.5, 4), layout="constrained")
+        axes = figures[name].subplots()
+        draw(axes, calibration, details)
+        axes.set_title(f"{details.role} rows" + " (in-sample)" * (details.role == "labeled"))
+    return figures
+
+
+def _curve(axes: Axes, calibration: Calibration, details: Details) -> None:
+    targets = np.arange(50, 100) / 100
+    axes.plot([0.5, 1], [0.5, 1], ":", color="black", label="target")
+    for candidate in (calibration.baseline(), calibration):
+        name = candidate.settings.estimator
+        coverage = [details.coverage_at(candidate, 1 - target) for target in targets]
+        axes.plot(targets, coverage, color=COLORS[name], label=name)
+    axes.axvline(1 - calibration.alpha, color="black", linewidth=0.5)
+    axes.set(xlabel="target coverage", ylabel="coverage")
+    axes.legend()
+
+
+def _sizes(axes: Axes, calibration: Calibration, details: Details) -> None:
+    counts = details.sizes.bincount().numpy()
+    axes.bar(
+        range(len(counts)), counts / counts.sum(), color=COLORS[calibration.settings.estimator]
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="classes in the set", ylabel="share of rows")
+
+
+def _scores(axes: Axes, calibration: Calibration, details: Details) -> None:
+    name, estimated = calibration.settings.estimator, calibration.estimate.cells.marginal
+    place = score_axis(axes, calibration.settings.scorer.score.highest(calibration.num_classes))
+    shares = estimated.ranks / estimated.sizes
+    axes.step(place(estimated.values), shares, where="post", color=COLORS[name], label=name)
+    axes.ecdf(
+        place(calibration.estimate.labeled.rows.scores), color=COLORS["split"], label="labeled"
+    )
+    if details.role != "labeled":
+        axes.ecdf(place(details.scores), color=COLORS["oracle"], label=details.role)
+    if np.isfinite(threshold := calibration.marginal_threshold):
+        axes.axvline(place(threshold), color="black", linestyle="--", label="threshold")
+    axes.legend()
+
+
+def score_axis(axes: Axes, highest: float) -> Any:
+    """Label axes for score distributions, and return the function that places scores on them.
+
+    Scores within [0, 1] crowd at its ends, so they get a log-odds scale.
+    """
+    axes.set(xlabel="score", ylabel="share of rows at or below")
+    if highest > 1:
+        return np.asarray
+    axes.set_xscale("logit", one_half="0.5")
+    axes.xaxis.get_major_locator().set_params(nbins=6)  # type: ignore[call-arg]
+    return lambda scores: np.clip(np.asarray(scores), _EDGE, 1 - _EDGE)

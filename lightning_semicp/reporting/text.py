@@ -1,0 +1,35 @@
+"""Keeping users' text as text in terminals, spreadsheets and plots."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+from lightning_semicp.conformal.files import StrPath, write_text
+
+
+def printable(text: object) -> str:
+    r"""`text` with control characters spelt out, so that it cannot drive a terminal.
+
+    >>> print(printable("red\x1b[31m"))
+    red\x1b[31m
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def for_plot(text: object) -> str:
+    """`text` as matplotlib will show it literally, not as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def write_csv(path: StrPath, rows: Iterable[Sequence[object]]) -> None:
+    """Write a CSV file in which no string is a formula, marked as UTF-8 for spreadsheets."""
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([_cell(value) for value in row] for row in rows)
+    write_text(path, "\ufeff" + buffer.getvalue())
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

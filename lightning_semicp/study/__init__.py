@@ -1,0 +1,1 @@
+"""Repeated trials on saved outputs, with the baselines and ablations that only they need."""

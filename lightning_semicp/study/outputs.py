@@ -1,0 +1,100 @@
+"""A model's outputs on labeled rows, as read from an `.npz` file."""
+
+import zipfile
+import zlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.clusters import k_means, nearest_centroid
+from lightning_semicp.conformal.groups import GroupIndex, as_keys, pooled, sorted_keys
+from lightning_semicp.conformal.inputs import as_tensor
+from lightning_semicp.conformal.reader import Reader
+
+
+@dataclass(frozen=True)
+class Outputs:
+    name: str
+    x: Tensor  # [rows, K]
+    labels: Tensor
+    inputs: str = "logits"  # or "probs"
+    groups: Tensor | None = None  # numbered from 0
+    features: Tensor | None = None
+
+    @classmethod
+    def load(cls, path: Path) -> "Outputs":
+        arrays = _arrays(path)
+        inputs = next((key for key in ("logits", "probs") if key in arrays), None)
+        if inputs is None or "labels" not in arrays:
+            raise ValueError(
+                f"{path} needs the keys 'labels' and either 'logits' or 'probs', "
+                f"but has {list(arrays)}."
+            )
+        used = [key for key in (inputs, "labels", "groups", "features") if key in arrays]
+        lengths = {key: len(np.atleast_1d(arrays[key])) for key in used}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"{path} has arrays of unequal lengths: {lengths}.")
+
+        reader = Reader(f"{inputs} in {path}", inputs == "probs", None, f"labels in {path}")
+        x = reader.outputs(arrays[inputs])
+        labels = reader.labels(arrays["labels"], x)
+        reader.close()
+        groups = features = None
+        if "groups" in arrays:
+            keys = as_keys(f"groups in {path}", arrays["groups"])
+            groups = GroupIndex(sorted_keys(set(keys))).find(keys)
+        if "features" in arrays:
+            features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
+        return cls(path.stem, x, labels, inputs, groups, features)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """The logits, or the logarithms of the probabilities, with no infinity."""
+        x = self.x.double()
+        return (x.log() if self.inputs == "probs" else x).nan_to_num(neginf=-50)
+
+    def with_noise(self, level: float, seed: int) -> "Outputs":
+        """A less accurate model: normal noise on the logits, `level` times their own spread."""
+        if not level:
+            return self
+        logits = self.logits
+        noise = torch.randn(logits.shape, generator=torch.Generator().manual_seed(seed))
+        noisy = (logits + level * logits.std(1).mean() * noise) / (1 + level**2) ** 0.5
+        return replace(self, x=noisy, inputs="logits")
+
+    def with_groups(self, count: int, seed: int) -> "Outputs":
+        """These outputs with their own groups, or else with `count` found by k-means."""
+        if self.groups is not None:
+            return self
+        if self.features is None:
+            raise ValueError(f"The group condition needs 'groups' or 'features' in {self.name}.")
+        centroids = k_means(self.features, count, seed)
+        return replace(self, groups=nearest_centroid(self.features, centroids))
+
+    def followed_by(self, other: "Outputs") -> "Outputs":
+        """The rows of both, with no groups, since the two files' numbers need not agree."""
+        if (other.inputs, other.x.shape[1]) != (self.inputs, self.x.shape[1]):
+            raise ValueError(
+                f"{other.name} holds {other.inputs} for {other.x.shape[1]} classes, but {self.name} "
+                f"holds {self.inputs} for {self.x.shape[1]}. Both must come from one model."
+            )
+        features = None
+        if self.features is not None and other.features is not None:
+            features = torch.cat([self.features, other.features])
+        x, labels = torch.cat([self.x, other.x]), torch.cat([self.labels, other.labels])
+        return Outputs(self.name, x, labels, self.inputs, None, features)
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file:
+        try:
+            return dict(np.lib.npyio.NpzFile(file))
+        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
+            raise ValueError(f"{path} is not an .npz file of plain arrays: {error}") from None

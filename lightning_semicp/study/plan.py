@@ -1,0 +1,88 @@
+"""What a study varies."""
+
+from dataclasses import dataclass, field
+from itertools import product
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.study.methods import find_method
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every combination of the lists is one setting.
+
+    Args:
+        n: Numbers of labeled rows.
+        N: Numbers of unlabeled rows. By default 40% of a file's rows, at most 4,000.
+        test: The number of test rows. By default 20% of a file's rows, at most 2,000.
+        per_cell: Multiply n by the number of classes or groups, under those conditions.
+        scores: Scores, such as thr or "aps(randomized=True)".
+        methods: What to set between split and oracle: nnm, soft, naive, debias, random_match,
+            nearest_confidence, nearest_scores, nearest_logits, nearest_features, or nnm_K for the
+            mean of K neighbours.
+        conditions: Any of marginal, class, group and cluster.
+        interpolate: Whether to interpolate thresholds; [false, true] tries both.
+        noise: Levels of noise on the logits, which lower the model's accuracy.
+        alpha: The share of rows whose set may miss the true class.
+        min_coverage: A floor for the methods; split and oracle go without.
+        confidence: The probability with which the floor holds.
+        num_groups: How many groups k-means looks for, in a file with features and no groups.
+        diagnostics: Also count how often each warning is raised, and the interval holds.
+        trials: How often to reshuffle the rows for each setting.
+        seed: Seeds the shuffles and everything else.
+    """
+
+    n: list[int] = field(default_factory=lambda: [10, 20, 50, 100, 200])
+    N: list[int] | None = None
+    test: int | None = None
+    per_cell: bool = False
+    scores: list[str] = field(default_factory=lambda: ["thr"])
+    methods: list[str] = field(default_factory=lambda: ["nnm", "soft"])
+    conditions: list[str] = field(default_factory=lambda: ["marginal"])
+    interpolate: list[bool] = field(default_factory=lambda: [False])
+    noise: list[float] = field(default_factory=lambda: [0.0])
+    alpha: float = 0.1
+    min_coverage: float | None = None
+    confidence: float | None = None
+    num_groups: int = 20
+    diagnostics: bool = False
+    trials: int = 300
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value == []:
+                raise ValueError(f"`{name}` is an empty list. Give at least one value.")
+        counts = {"n": self.n, "N": self.N or [], "num_groups": [self.num_groups]}
+        for name, values in (counts | {"test": [] if self.test is None else [self.test]}).items():
+            for value in values:
+                checks.whole(name, value, least=1)
+        checks.whole("trials", self.trials, least=2)
+        for level in self.noise:
+            checks.positive("noise", level, or_zero=True)
+        for method in self.methods:
+            find_method(method)
+        self.settings("logits")
+
+    def settings(self, inputs: str) -> list[Settings]:
+        return [
+            Settings(
+                alpha=self.alpha,
+                score=score,
+                condition=condition,
+                interpolate=interpolate,
+                min_coverage=self.min_coverage,
+                confidence=self.confidence,
+                inputs=inputs,
+                seed=self.seed,
+            )
+            for condition, interpolate, score in product(
+                self.conditions, self.interpolate, self.scores
+            )
+        ]
+
+    def sizes(self, rows: int) -> tuple[list[int], int]:
+        """The numbers of unlabeled rows, and of test rows, for a file of `rows`."""
+        pool = min(4000, max(2, rows * 2 // 5))
+        return self.N or [pool], self.test or pool // 2

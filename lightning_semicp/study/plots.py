@@ -1,0 +1,126 @@
+"""A study's plots. Curves are means over the scores, as in the paper."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Any, TypeVar
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from lightning_semicp.reporting.plots import COLORS, score_axis
+from lightning_semicp.reporting.text import for_plot
+from lightning_semicp.study.methods import naive, nnm, oracle
+from lightning_semicp.study.outputs import Outputs
+from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.results import Result
+from lightning_semicp.study.runner import draws_of
+from lightning_semicp.study.scored import Scored
+
+K = TypeVar("K", bound=Hashable)
+_AXES = {"n": "labeled rows", "N": "unlabeled rows", "accuracy": "top-1 accuracy"}
+_OTHER_COLORS = ("#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#9467bd")
+
+
+def study_plots(
+    results: Sequence[Result], files: Sequence[Outputs], plan: Plan
+) -> dict[str, Figure]:
+    """The figures by name. What a figure does not vary is at its first value in the plan."""
+    panels = _grouped(results, _panel_title)
+    varied = {"n": True, "N": len(plan.N or []) > 1, "accuracy": len(plan.noise) > 1}
+    figures = {f"against_{axis}": _curves(panels, axis) for axis in _AXES if varied[axis]}
+    return figures | {"coverage": _spread(panels, plan), "scores": _scores(files, plan)}
+
+
+def _grouped(results: Iterable[Result], key: Callable[[Result], K]) -> dict[K, list[Result]]:
+    groups = defaultdict(list)
+    for result in results:
+        groups[key(result)].append(result)
+    return groups
+
+
+def _panel_title(result: Result) -> str:
+    setting = result.setting
+    how = [setting.condition] * (setting.condition != "marginal")
+    return "\n".join([for_plot(setting.file), *how, *["interpolated"] * setting.interpolate])
+
+
+def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(5.5, 3.2 * columns), 0.8 + 2.6 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _colors(result: Result) -> dict[str, str]:
+    others = [method for method in result.trials if method not in COLORS]
+    spare = {name: _OTHER_COLORS[i % len(_OTHER_COLORS)] for i, name in enumerate(others)}
+    return {method: (COLORS | spare)[method] for method in result.trials}
+
+
+def _curves(panels: dict[str, list[Result]], axis: str) -> Figure:
+    figure, grid = _grid(2, len(panels))
+    for (title, results), column in zip(panels.items(), grid.T, strict=True):
+        fixed = [name for name in _AXES if name != axis]
+        lines = _grouped(
+            results, lambda r, fixed=fixed: tuple(getattr(r.setting, f) for f in fixed)
+        )  # type: ignore[misc]
+        points = _grouped(next(iter(lines.values())), lambda r: getattr(r.setting, axis))
+        xs = sorted(points)
+        for axes, name in zip(column, ("cov_gap", "avg_size"), strict=True):
+            for method, color in _colors(results[0]).items():
+                means = [fmean(r.mean(method, name) for r in points[x]) for x in xs]
+                errors = [fmean(r.standard_error(method, name) for r in points[x]) for x in xs]
+                axes.errorbar(
+                    xs, means, errors, marker="o", markersize=3, color=color, label=method
+                )
+            if axis != "accuracy":
+                axes.set_xscale("log")
+                axes.set_xticks(xs, map(str, xs))
+                axes.xaxis.set_minor_locator(NullLocator())
+        column[0].set_title(title, fontsize="medium")
+        column[0].set_ylim(bottom=0)
+        column[1].set_xlabel(_AXES[axis])
+    grid[0, 0].set_ylabel("CovGap (points)")
+    grid[1, 0].set_ylabel("AvgSize")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _spread(panels: dict[str, list[Result]], plan: Plan) -> Figure:
+    figure, grid = _grid(1, len(panels))
+    for (title, (result, *_)), axes in zip(panels.items(), grid[0], strict=True):
+        colors = _colors(result)
+        coverages = [result.values(method, "coverage") for method in colors]
+        boxes = axes.boxplot(
+            coverages, whis=(5, 95), sym="", patch_artist=True, medianprops={"color": "black"}
+        )
+        for patch, color in zip(boxes["boxes"], colors.values(), strict=True):
+            patch.set_facecolor(color)
+        axes.set_xticklabels(colors, rotation=30, ha="right")
+        axes.axhline(1 - plan.alpha, color="black", linestyle=":")
+        axes.set_title(
+            f"{title}\n{result.setting.score}, n = {result.setting.n}", fontsize="medium"
+        )
+    grid[0, 0].set_ylabel("coverage (5th to 95th percentile)")
+    return figure
+
+
+def _scores(files: Sequence[Outputs], plan: Plan) -> Figure:
+    """True, NNM and naive scores of the unlabeled rows, pooled over 20 draws from each file."""
+    figure, grid = _grid(1, len(files))
+    for outputs, axes in zip(files, grid[0], strict=True):
+        scored = Scored(outputs, replace(plan.settings(outputs.inputs)[0], condition="marginal"))
+        n, N = min(plan.n[0], len(outputs) // 2), min(1000, len(outputs) // 2)
+        draws = list(draws_of(scored, replace(plan, trials=20), n, N, test=0))
+        place = score_axis(axes, scored.scorer.score.highest(outputs.x.shape[1]))
+        lines = (("true", oracle, COLORS["oracle"]), ("nnm", nnm, COLORS["nnm"]))
+        for label, method, color in (*lines, ("naive", naive, _OTHER_COLORS[0])):
+            scores = torch.cat([method(draw).scores[n:] for draw in draws])
+            axes.ecdf(place(scores), color=color, label=label)
+        axes.axhline(1 - plan.alpha, color="black", linestyle=":")
+        axes.set_title(
+            f"{for_plot(outputs.name)}\n{scored.scorer.score}, n = {n}", fontsize="medium"
+        )
+    grid[0, 0].legend()
+    return figure

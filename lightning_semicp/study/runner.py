@@ -1,0 +1,87 @@
+"""The paper's protocol: for each setting, reshuffle the rows many times and calibrate."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import torch
+from tqdm.auto import tqdm
+
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.study.methods import find_method
+from lightning_semicp.study.outputs import Outputs
+from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.results import Result, Setting
+from lightning_semicp.study.scored import Draw, Scored
+from lightning_semicp.study.trial import Trial, run_trial, settings_for
+
+
+def run_study(files: Sequence[Outputs], plan: Plan, shifted: Outputs | None = None) -> list[Result]:
+    """Results for every setting. Labeled rows come from `shifted`, if that is given."""
+    prepared = [_prepared(outputs, plan, shifted) for outputs in files]
+    extra = len(shifted) if shifted else 0
+    lists = (prepared, plan.noise, plan.settings("logits"), plan.n, plan.N or [None])
+    results = []
+    with tqdm(total=len(list(product(*lists))) * plan.trials, unit="trial", leave=False) as bar:
+        for clean, noise in product(prepared, plan.noise):
+            outputs = clean.with_noise(noise, plan.seed)
+            for settings in plan.settings(outputs.inputs):
+                scored = Scored(outputs, settings)
+                own = len(outputs) - extra
+                accuracy = float(scored.labeled.correct[:own].double().mean())
+                sizes, test = plan.sizes(own)
+                for n, N in product(_labeled_sizes(outputs, plan, settings), sizes):
+                    draws = draws_of(scored, plan, n, N, test, extra)
+                    how = (settings.condition, settings.interpolate, str(settings.score))
+                    setting = Setting(outputs.name, noise, accuracy, *how, n, N)
+                    results.append(Result(setting, _trials(draws, plan, settings, bar)))
+    return results
+
+
+def draws_of(
+    scored: Scored, plan: Plan, n: int, N: int, test: int, shifted: int = 0
+) -> Iterator[Draw]:
+    """The trials' draws. Every setting of a file sees the same shuffles."""
+    seeds = torch.randint(2**31, (plan.trials,), generator=torch.Generator().manual_seed(plan.seed))
+    for seed in seeds.tolist():
+        yield Draw.of(scored, n, N, test, shifted, torch.Generator().manual_seed(seed))
+
+
+def _trials(
+    draws: Iterator[Draw], plan: Plan, settings: Settings, bar: "tqdm"
+) -> dict[str, list[Trial]]:
+    names = dict.fromkeys(["split", *plan.methods, "oracle"])
+    methods = [(name, find_method(name), settings_for(name, settings)) for name in names]
+    trials: dict[str, list[Trial]] = {name: [] for name in names}
+    for draw in draws:
+        for name, method, own in methods:
+            diagnosed = plan.diagnostics and name != "oracle"
+            trials[name].append(run_trial(draw, method(draw), own, diagnosed))
+        bar.update()
+    return trials
+
+
+def _labeled_sizes(outputs: Outputs, plan: Plan, settings: Settings) -> list[int]:
+    cells = 1
+    if plan.per_cell and settings.by_class:
+        cells = outputs.x.shape[1]
+    elif plan.per_cell and settings.condition == "group" and outputs.groups is not None:
+        cells = int(outputs.groups.max()) + 1
+    return [n * cells for n in plan.n]
+
+
+def _prepared(outputs: Outputs, plan: Plan, shifted: Outputs | None) -> Outputs:
+    """All rows that the study of `outputs` draws from, after checking that they are enough."""
+    joined = outputs.followed_by(shifted) if shifted else outputs
+    every = plan.settings(outputs.inputs)
+    if any(settings.condition == "group" for settings in every):
+        joined = joined.with_groups(plan.num_groups, plan.seed)
+    sizes, test = plan.sizes(len(outputs))
+    n = max(n for settings in every for n in _labeled_sizes(joined, plan, settings))
+    if shifted is not None and len(shifted) < n:
+        raise ValueError(f"{shifted.name} has too few rows: {len(shifted)} for {n} labeled ones.")
+    if len(outputs) < max(sizes) + test + (0 if shifted else n):
+        raise ValueError(
+            f"{outputs.name} has too few rows: {len(outputs)}, for {n} labeled, {max(sizes)} "
+            f"unlabeled and {test} test rows. Lower `n`, `N` or `test`."
+        )
+    return joined

@@ -1,0 +1,74 @@
+"""A study's results in the terminal and in files."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lightning_semicp.conformal.files import write_text
+from lightning_semicp.reporting.console import print_line, print_table
+from lightning_semicp.reporting.text import write_csv
+from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.results import Result, Setting, overall, records
+
+FORMAT = "lightning-semicp/study"
+VERSION = 1
+
+
+def print_results(results: Sequence[Result]) -> None:
+    rows = records(results)
+    varied = {key for key in Setting._fields if len({row[key] for row in rows}) > 1}
+    shown = [key for key in Setting._fields if key in varied | {"file", "score", "n", "N"}]
+    figures = ["method", "coverage", "CovGap", "over", "under", "AvgSize", "improvement"]
+    diagnosed = any("warnings" in row for row in rows)
+    print_table(
+        shown + figures + ["interval held", "warnings"] * diagnosed,
+        (
+            [f"{row[key]:.3g}" if isinstance(row[key], float) else row[key] for key in shown]
+            + _figures(row)
+            + (_diagnostics(row) if "warnings" in row else [])
+            for row in rows
+        ),
+    )
+    if len(results) > 1:
+        print_line(f"Mean over {len(results)} settings:")
+        print_table(
+            [*figures, "settings over 1.1 x split's gap"],
+            ([*_figures(row), row["settings_worse_than_split"]] for row in overall(results)),
+        )
+
+
+def _figures(row: dict[str, Any]) -> list[Any]:
+    def with_error(key: str) -> str:
+        return f"{row[key]:.2f}" + (f" ± {row[f'{key}_se']:.2f}" if f"{key}_se" in row else "")
+
+    improvement = row["gap_improvement"]
+    return [
+        row["method"],
+        f"{row['coverage']:.1%}",
+        *map(with_error, ("cov_gap", "over_cov_gap", "under_cov_gap", "avg_size")),
+        "" if improvement is None else f"{improvement:.0%}",
+    ]
+
+
+def _diagnostics(row: dict[str, Any]) -> list[Any]:
+    rates = ", ".join(f"{code} {rate:.0%}" for code, rate in row["warnings"].items())
+    return [f"{row['interval_held']:.0%}", rates]
+
+
+def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:
+    """A header and rows, with a column for each warning's rate."""
+    rows = records(results)
+    for row in rows:
+        row |= {f"warning_{code}": rate for code, rate in row.pop("warnings", {}).items()}
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return header, [[row.get(key) for key in header] for row in rows]
+
+
+def write_results(results: Sequence[Result], plan: Plan, folder: Path) -> None:
+    document = {"format": FORMAT, "version": VERSION, "plan": asdict(plan)}
+    document |= {"results": records(results), "overall": overall(results)}
+    write_text(folder / "study.json", json.dumps(document, indent=1, allow_nan=False))
+    header, rows = as_table(results)
+    write_csv(folder / "study.csv", [header, *rows])

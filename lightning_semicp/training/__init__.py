@@ -1,0 +1,1 @@
+"""Calibrating within a Lightning run, and predicting with the result."""

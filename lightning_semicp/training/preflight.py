@@ -1,0 +1,34 @@
+"""Checks that can refuse a run before its first training step."""
+
+from pytorch_lightning import Trainer
+from torch.utils.data import DataLoader
+
+from lightning_semicp.conformal.layers import find_layer
+from lightning_semicp.training.batches import required_groups
+from lightning_semicp.training.loaders import Sources
+from lightning_semicp.training.procedure import Procedure
+from lightning_semicp.training.sharding import is_indexed
+
+
+def check_run(trainer: Trainer, procedure: Procedure, sources: Sources) -> None:
+    module = trainer.lightning_module
+    own_forward = module.forward.__qualname__ != "LightningModule.forward"
+    if procedure.accessors.logits_fn is None and not own_forward:
+        raise TypeError(
+            f"{type(module).__name__} has no `forward` to give logits. Define one, or pass "
+            "`logits_fn=lambda module, batch: ...` to the callback."
+        )
+    if procedure.group_layer is not None:
+        find_layer(module, procedure.group_layer)
+
+    for source in filter(None, (sources.labeled, sources.unlabeled, sources.holdout)):
+        loader = source.loader
+        if not (isinstance(loader, DataLoader) and is_indexed(loader)):
+            continue  # looking into a stream could use up its rows
+        if not len(loader.dataset):  # type: ignore[arg-type]
+            if source is sources.labeled and trainer.world_size == 1:
+                raise ValueError("The labeled loader has no rows. Calibration needs labeled rows.")
+        elif procedure.settings.condition == "group" and procedure.group_layer is None:
+            (procedure.accessors.groups_fn or required_groups)(
+                loader.collate_fn([loader.dataset[0]])
+            )

@@ -1,0 +1,1 @@
+"""Image data and networks, for the demo and the configs."""

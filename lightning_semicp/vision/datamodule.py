@@ -1,0 +1,165 @@
+"""Seeded, disjoint splits of an image dataset."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+from torchvision import transforms
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.vision.sources import FlatFolder, open_source
+
+
+class Split(Dataset[Any]):
+    """Some rows of a source, transformed; without their labels unless `labeled`."""
+
+    def __init__(
+        self, source: Any, rows: Sequence[int], transform: Callable[[Any], Tensor], labeled: bool
+    ) -> None:
+        self.source, self.rows, self.transform, self.labeled = source, rows, transform, labeled
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: int) -> Any:
+        image, label = self.source[self.rows[index]]
+        return (self.transform(image), label) if self.labeled else self.transform(image)
+
+
+class ImageDataModule(LightningDataModule):
+    """Makes train, validation, labeled, unlabeled and holdout splits that share no row.
+
+    The last three come from the dataset's test part, or from `root/val`, and are never augmented.
+    Where there is only one part, training takes what the other splits leave. The holdout rows
+    also serve `test`, and `predict` unless `predict_root` is set.
+
+    Args:
+        dataset: "digits", a torchvision dataset such as "CIFAR10", or "folder".
+        root: Where the dataset lies. For "folder" it holds `train` or `val` or both, with a
+            subfolder for each class, and perhaps `unlabeled`, with none.
+        n_val: Validation rows, taken from the training part.
+        n_labeled: Labeled calibration rows.
+        n_unlabeled: Unlabeled calibration rows. Where `root/unlabeled` exists, all of it is used.
+        n_holdout: Rows on which to measure coverage.
+        image_size: Resize and crop images to this size.
+        augment: Shift and flip the training images at random.
+        predict_root: A folder of images to predict.
+        batch_size: Rows in a batch.
+        num_workers: Processes that load images.
+        seed: Seeds the splits.
+    """
+
+    def __init__(
+        self,
+        dataset: str = "digits",
+        root: str = "data",
+        n_val: int = 0,
+        n_labeled: int = 40,
+        n_unlabeled: int = 700,
+        n_holdout: int = 450,
+        image_size: int | None = None,
+        augment: bool = False,
+        predict_root: str | None = None,
+        batch_size: int = 64,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.dataset, self.root = dataset, Path(root).expanduser()
+        sizes = {"holdout": n_holdout, "unlabeled": n_unlabeled, "labeled": n_labeled, "val": n_val}
+        self.sizes = {name: checks.whole(f"n_{name}", n, least=0) for name, n in sizes.items()}
+        self.image_size, self.augment, self.predict_root = image_size, augment, predict_root
+        self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
+        self.splits: dict[str, Split] = {}
+        self.class_names: list[str] = []
+
+    def prepare_data(self) -> None:
+        if self.dataset not in ("digits", "folder"):
+            open_source(self.dataset, self.root, download=True)
+
+    def setup(self, stage: str) -> None:
+        source = open_source(self.dataset, self.root)
+        net = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+        self.class_names = getattr(net, "class_names", source.class_names)
+        if len(self.class_names) != len(source.class_names):
+            raise ValueError(
+                f"The pretrained model has {len(self.class_names)} classes and {self.root} has "
+                f"{len(source.class_names)}, so the labels would not line up with its outputs."
+            )
+        plain = getattr(net, "preprocess", None) or self._to_tensor()
+        augmented = transforms.Compose([_AUGMENTATION, plain]) if self.augment else plain
+
+        sizes = dict(self.sizes)
+        if source.unlabeled is not None:
+            del sizes["unlabeled"]
+        parts = [(source.held_out, sizes)]
+        if source.train is not None:
+            parts.append((source.train, {"val": sizes.pop("val")}))
+        for part, wanted in parts:  # the last part's remainder is for training
+            for name, rows in self._deal(len(part), wanted).items():
+                transform = augmented if name == "train" else plain
+                self.splits[name] = Split(part, rows, transform, labeled=name != "unlabeled")
+        folders = {
+            "unlabeled": source.unlabeled,
+            "predict": self.predict_root and FlatFolder(Path(self.predict_root).expanduser()),
+        }
+        for name, folder in folders.items():
+            if folder:
+                self.splits[name] = Split(folder, range(len(folder)), plain, labeled=False)
+
+    def _to_tensor(self) -> Any:
+        size = self.image_size
+        steps = [transforms.Resize(size), transforms.CenterCrop(size)] if size else []
+        return transforms.Compose([*steps, transforms.ToTensor()])
+
+    def _deal(self, rows: int, sizes: dict[str, int]) -> dict[str, list[int]]:
+        if (rest := rows - sum(sizes.values())) < 0:
+            wanted = ", ".join(f"n_{name}={size}" for name, size in sizes.items())
+            raise ValueError(f"{self.dataset} has {rows} rows here, too few for {wanted}.")
+        order = torch.randperm(rows, generator=torch.Generator().manual_seed(self.seed))
+        shares = zip([*sizes, "train"], order.split([*sizes.values(), rest]), strict=True)
+        return {name: sorted(share.tolist()) for name, share in shares}
+
+    def _loader(self, name: str) -> DataLoader[Any]:
+        split = self.splits[name]
+        shuffle = name == "train" and len(split) > 0
+        return DataLoader(split, self.batch_size, shuffle=shuffle, num_workers=self.num_workers)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader[Any] | list[Any]:
+        return self._loader("val") if self.sizes["val"] else []
+
+    def labeled_dataloader(self) -> DataLoader[Any]:
+        return self._loader("labeled")
+
+    def unlabeled_dataloader(self) -> DataLoader[Any]:
+        return self._loader("unlabeled")
+
+    def holdout_dataloader(self) -> DataLoader[Any] | None:
+        return self._loader("holdout") if self.sizes["holdout"] else None
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._loader("holdout")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._loader("predict" if self.predict_root else "holdout")
+
+    def predict_names(self) -> list[str]:
+        """Each predicted row's file, or else its index in the dataset."""
+        split = self.splits["predict" if self.predict_root else "holdout"]
+        source = split.source
+        paths = getattr(source, "paths", None) or [
+            path for path, _ in getattr(source, "samples", [])
+        ]
+        return [str(paths[row] if paths else row) for row in split.rows]
+
+
+_AUGMENTATION = transforms.Compose(
+    [transforms.RandomAffine(0, translate=(0.125, 0.125)), transforms.RandomHorizontalFlip()]
+)

@@ -9,7 +9,8 @@ from lightning_semicp.conformal.files import read_text
 
 class Parser(ArgumentParser):
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        return self.parse_string(read_text(path), str(path), *args, **kwargs)
+        config: Namespace = self.parse_string(read_text(path), str(path), *args, **kwargs)
+        return config
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message)

@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.cli.writer import SetWriter

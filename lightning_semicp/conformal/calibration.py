@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_semicp.conformal import storage
 from lightning_semicp.conformal.codec import decode, encode
 from lightning_semicp.conformal.conditions import Thresholds
-from lightning_semicp.conformal.devices import chunked, device_of, exact, is_tracing, on_host
+from lightning_semicp.conformal.devices import chunked, device_of, exact, on_host
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose, listed
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.estimate import Estimate, read_labeled, read_unlabeled
@@ -18,7 +18,6 @@ from lightning_semicp.conformal.export import SetPredictor
 from lightning_semicp.conformal.files import StrPath, write_text
 from lightning_semicp.conformal.fingerprint import Fingerprint
 from lightning_semicp.conformal.groups import GroupIndex, Key, as_keys, find_on_device
-from lightning_semicp.conformal.inputs import as_outputs, logits_of
 from lightning_semicp.conformal.reader import Batch, Reader, batches_with
 from lightning_semicp.conformal.sets import prediction_sets
 from lightning_semicp.conformal.settings import Settings
@@ -89,23 +88,35 @@ class Calibration:
         Rows with NaN are an error on the CPU. On an accelerator, where looking for them would
         stall every batch, they get every class.
         """
-        x = self._read(logits)
-        return self.sets_of(x, self.group_index(len(x), groups, features))
+        reader = self.reader()
+        x = reader.unscanned_outputs(logits)
+        sets = self.sets_of(x, self.group_index(len(x), groups, features), reader)
+        if on_host(x):
+            reader.close()
+        return sets
 
-    def sets_of(self, x: Tensor, group_index: Tensor | None) -> Tensor:
-        """`predict` without its checks, for float outputs [B, K] and a `group_index`."""
-        settings = self.settings
-        return prediction_sets(x, self._table, group_index, settings.scorer, settings.allow_empty)
+    def reader(self, name: str = "logits", labels_name: str = "labels") -> Reader:
+        """A checker for a stream of this model's outputs."""
+        return Reader(name, self.settings.inputs == "probs", self.num_classes, labels_name)
+
+    def sets_of(
+        self, x: Tensor, group_index: Tensor | None, reader: Reader | None = None
+    ) -> Tensor:
+        """The sets for outputs from `reader.unscanned_outputs`, which this scans on the way."""
+        scorer, allow_empty = self.settings.scorer, self.settings.allow_empty
+        sets, largest = prediction_sets(x, self._table, group_index, scorer, allow_empty)
+        if reader is not None:
+            reader.scan(largest)
+        return sets
 
     def p_values(self, logits: Any, groups: Any = None, features: Any = None) -> Tensor:
         """Float64 [B, K]. A class's score passes the threshold at every alpha below its p-value."""
-        x, scorer = exact(self._read(logits)), self.settings.scorer
+        reader, scorer = self.reader(), self.settings.scorer
+        x = exact(reader.outputs(logits))
+        reader.close()
         entries = self.group_index(len(x), groups, features)
-        if entries is None:
-            entries = torch.arange(len(self._table))[None]
-        else:
-            entries = entries[:, None]
-        (scores,) = chunked(lambda rows: (scorer.of_classes(rows),), x)
+        entries = torch.arange(len(self._table)) if entries is None else entries[:, None]
+        scores = chunked(scorer.of_classes, x)
         return self.estimate.cells.p_values(scores, entries.to(x.device), self.settings)
 
     def at(self, alpha: float) -> "Calibration":
@@ -252,15 +263,6 @@ class Calibration:
                 f"Groups were given, but the condition is {self.settings.condition!r}. "
                 "Leave them out, or calibrate with `condition='group'`."
             )
-
-    def _read(self, logits: Any) -> Tensor:
-        probs, raw = self.settings.inputs == "probs", logits_of(logits)
-        if is_tracing() or (isinstance(raw, Tensor) and not on_host(raw)):
-            return as_outputs("logits", raw, probs, self.num_classes)
-        reader = Reader("logits", probs, self.num_classes)
-        x = reader.outputs(raw)
-        reader.close()
-        return x
 
 
 def calibrate(

@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CPU_CHUNK = 2**18  # elements: float64 temporaries of this size stay in the cache
+_CPU_CHUNK = 2**19  # elements: float64 temporaries of this size stay in the cache
 _ACCELERATOR_CHUNK = 2**24  # elements: bounds the temporaries and still fills a GPU
+_MOST_CPU_ROWS = 2**15  # so that temporaries [B] stay in the cache too
 
 
 def is_exporting() -> bool:
-    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+    traced = torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
+    return bool(torch.compiler.is_exporting() or traced)
 
 
 def is_tracing() -> bool:
@@ -39,21 +41,58 @@ def widest(x: Tensor) -> torch.dtype:
     return torch.float32 if x.device.type == "mps" else torch.float64
 
 
+def empty_rows(like: Tensor, rows: int) -> Tensor:
+    """Room for `rows` rows like those of `like`. NumPy asks for huge pages, which fault less."""
+    shape = (rows, *like.shape[1:])
+    if on_host(like):
+        return torch.from_numpy(np.empty(shape, like.numpy().dtype))
+    return like.new_empty(shape)
+
+
+class Scratch:
+    """One buffer for all of a loop's chunks; on the CPU, fresh memory costs more than the maths."""
+
+    def __init__(self) -> None:
+        self._buffer: Tensor | None = None
+
+    def widened(self, x: Tensor) -> Tensor:
+        """A copy of `x` in the widest type, which the next call may overwrite."""
+        if not on_host(x):
+            return x.to(widest(x), copy=True)
+        if self._buffer is None:  # the first chunk is the largest
+            self._buffer = torch.from_numpy(np.empty(x.shape, np.float64))
+        return self._buffer[: len(x)].copy_(x)
+
+
 def chunks(x: Tensor, *others: Tensor) -> list[tuple[Tensor, ...]]:
     """Cut `x` [B, K], and tensors with the same rows, into pieces that suit the device."""
     if is_tracing():
         return [(x, *others)]
-    rows = max(1, (_CPU_CHUNK if on_host(x) else _ACCELERATOR_CHUNK) // x.shape[1])
-    return list(zip(*(tensor.split(rows) for tensor in (x, *others)), strict=True))
+    rows = _ACCELERATOR_CHUNK // x.shape[1]
+    if on_host(x):
+        rows = min(_MOST_CPU_ROWS, _CPU_CHUNK // x.shape[1])
+    return list(zip(*(tensor.split(max(1, rows)) for tensor in (x, *others)), strict=True))
 
 
-def chunked(function: Callable[..., Sequence[Tensor]], x: Tensor, *others: Tensor) -> list[Tensor]:
-    """Apply a function of rows chunk by chunk, and join each of its results."""
-    results = [function(*chunk) for chunk in chunks(x, *others)]
-    return [torch.cat(parts) for parts in zip(*results, strict=True)]
+def chunked(function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+    """Apply a function of rows chunk by chunk."""
+    first, *rest = chunks(x, *others)
+    head = function(*first)
+    if not rest:
+        return head
+    result = empty_rows(head, len(x))
+    room, *rooms = result.split(len(head))
+    room.copy_(head)
+    for room, chunk in zip(rooms, rest, strict=True):
+        room.copy_(function(*chunk))
+    return result
 
 
-# NumPy's SIMD versions of the next three are several times faster than torch's on the CPU.
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts), out=empty_rows(parts[0], sum(map(len, parts))))
+
+
+# NumPy's SIMD versions of the next two are several times faster than torch's on the CPU.
 
 
 def sort_values(x: Tensor) -> Tensor:
@@ -62,9 +101,5 @@ def sort_values(x: Tensor) -> Tensor:
 
 
 def top_class(x: Tensor) -> Tensor:
-    """The first largest entry of each row of `x` [B, K], as indices [B, 1]."""
-    return (torch.from_numpy(x.numpy().argmax(1)) if on_host(x) else x.argmax(1))[:, None]
-
-
-def at_most(a: Tensor, b: Tensor) -> Tensor:
-    return torch.from_numpy(a.numpy() <= b.numpy()) if on_host(a) else a <= b
+    """The first largest entry of each row of `x` [B, K], as indices [B]."""
+    return torch.from_numpy(x.numpy().argmax(1)) if on_host(x) else x.argmax(1)

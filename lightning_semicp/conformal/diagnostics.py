@@ -110,7 +110,7 @@ class _Examination:
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
         return (
             f"The threshold{self.where(full)} is at or above the highest possible score, so "
-            f"{result}. Try a randomized score, `estimator='soft'`, more labels or a larger `alpha`."
+            f"{result}. Try a randomized score, `estimator='soft'`, more labels or a larger alpha."
         )
 
     def contradicted(self) -> str | None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import sort_values
+from lightning_semicp.conformal.devices import empty_rows, sort_values
 from lightning_semicp.conformal.rows import order_by
 from lightning_semicp.conformal.sets import reach
 
@@ -37,6 +37,10 @@ def rows_needed(level: Fraction) -> int:
     return math.ceil(level / (1 - level))
 
 
+def _starts(sizes: Tensor) -> Tensor:
+    return sizes.cumsum(0) - sizes
+
+
 @dataclass(frozen=True)
 class Distribution:
     """Knots [V], sorted by cell and value: `ranks[i]` scores of the cell end at `values[i]`."""
@@ -49,14 +53,18 @@ class Distribution:
     @classmethod
     def of(cls, scores: Tensor, cells: Tensor, count: int) -> "Distribution":
         """The distribution of `scores` [m], which fall in `cells` [m] below `count`."""
-        if count == 1:
-            scores = sort_values(scores)
-        else:
-            order = order_by(cells, scores)
-            scores, cells = scores[order], cells[order]
+        order = order_by(cells, scores)
+        scores, cells = scores[order], cells[order]
         sizes = cells.bincount(minlength=count)
         ranks = torch.arange(1, len(scores) + 1, device=scores.device)
-        return cls(scores, ranks - (sizes.cumsum(0) - sizes)[cells], cells, sizes)
+        return cls(scores, ranks - _starts(sizes).index_select(0, cells), cells, sizes)
+
+    @classmethod
+    def of_one(cls, scores: Tensor) -> "Distribution":
+        """`of` for a single cell, in a fraction of the time."""
+        sizes = torch.tensor([len(scores)], device=scores.device)
+        ranks = torch.arange(1, len(scores) + 1, out=empty_rows(sizes, len(scores)))
+        return cls(sort_values(scores), ranks, sizes.new_zeros(()).expand_as(ranks), sizes)
 
     def smallest(self, rank_for: Callable[[int], int]) -> Tensor:
         """Each cell's `rank_for(size)`-th smallest score [cells]; infinite where it has none."""
@@ -113,10 +121,11 @@ class Distribution:
                 wanted += [below + 1, below + 2]
             cells = torch.arange(len(self.sizes), device=sizes.device)[:, None]
             index = self._first_reaching(torch.cat(wanted, 1), cells)
-            kept = torch.zeros(len(self.values) + 1, dtype=torch.bool, device=index.device)
-            kept[index] = kept[self.cells.bincount().cumsum(0) - 1] = True
-            keep = kept[:-1]
-        knots = (column[keep].cpu() for column in (self.values, self.ranks, self.cells))
+            last = self._first_reaching(sizes + 1, cells) - 1
+            keep = torch.cat([index, last], 1).clamp(0, len(self.values) - 1).unique()
+        knots = (
+            column[keep].contiguous().cpu() for column in (self.values, self.ranks, self.cells)
+        )
         return Distribution(*knots, sizes=self.sizes.cpu())  # type: ignore[misc]
 
     def to(self, device: torch.device) -> "Distribution":
@@ -129,7 +138,9 @@ class Distribution:
 
     def _first_reaching(self, ranks: Tensor, cells: Tensor) -> Tensor:
         """The index of each cell's first knot with at least that rank, or else one past it."""
-        starts = self.sizes.cumsum(0) - self.sizes
+        if len(self.sizes) == 1:
+            return torch.searchsorted(self.ranks, ranks)
+        starts = _starts(self.sizes)
         return torch.searchsorted(
-            starts[self.cells] + self.ranks, starts[cells] + ranks.clamp(min=1)
+            starts.index_select(0, self.cells) + self.ranks, starts[cells] + ranks.clamp(min=1)
         )

@@ -63,7 +63,7 @@ class _Entries:
         if self._settings.by_class:
             return None
         if self._settings.condition == "marginal":
-            return torch.zeros(len(x), dtype=torch.long, device=device)
+            return torch.zeros((), dtype=torch.long, device=device).expand(len(x))
         if self._centroids is not None:
             return self._centroids.assign(batch.features).to(device)
         return self.index.add(as_keys(self._name, batch.groups, len(x))).to(device)
@@ -117,21 +117,22 @@ def read_labeled(
 
 
 class _Matching:
-    """Keeps three numbers for each unlabeled row, for NNM."""
+    """Keeps up to three numbers for each unlabeled row, for NNM."""
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self._score = settings.scorer.score
-        types = (torch.float64, torch.float64, torch.long)
-        self._columns = [Column(dtype, device) for dtype in types]
+        self._doubt = Column(torch.float64, device)
+        self._u = Column(torch.float64, device, all_zero=not self._score.randomized)
+        self._entry = Column(torch.long, device, all_zero=settings.condition == "marginal")
 
-    def add(self, x: Tensor, rows: Rows, entries: Tensor | None, num_groups: int) -> None:
-        values = (rows.doubt, rows.u, rows.entry if entries is None else entries)
-        for column, part in zip(self._columns, values, strict=True):
-            column.append(part)
+    def add(self, x: Tensor, rows: Rows, num_groups: int) -> None:
+        self._doubt.append(rows.doubt)
+        self._u.append(rows.u)
+        self._entry.append(rows.entry)
 
     def evidence(self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers) -> Pool:
-        doubt, u, entry = (column.values for column in self._columns)
-        rows = Rows(doubt, u, numbers[entry] if labeled.groups else entry).map(peers.cat)
+        entry = numbers[self._entry.values] if labeled.groups else self._entry.values
+        rows = Rows(self._doubt.values, self._u.values, entry).map(peers.cat)
         return Pool.of(known).joined(nnm_scores(self._score, known, rows), rows.entry)
 
 
@@ -139,12 +140,12 @@ class _Weighing:
     """Keeps a histogram of fixed size, for the soft estimator."""
 
     def __init__(self, settings: Settings, fit: SoftFit, entries: int, device: torch.device):
-        self._scorer, self._model = settings.scorer, fit.model
+        self._scorer, self._by_class, self._model = settings.scorer, settings.by_class, fit.model
         self._mass = MassHistogram(entries, fit.bins, device)
 
-    def add(self, x: Tensor, rows: Rows, entries: Tensor | None, num_groups: int) -> None:
+    def add(self, x: Tensor, rows: Rows, num_groups: int) -> None:
         self._mass.grow(num_groups)
-        self._mass.add(self._model, self._scorer, x, entries)
+        self._mass.add(self._model, self._scorer, x, None if self._by_class else rows.entry)
 
     def evidence(
         self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers
@@ -175,11 +176,12 @@ def read_unlabeled(
     traffic = doubt_histogram(torch.zeros(0, dtype=torch.float64, device=device))
     with peers.together():
         for batch in () if settings.estimator == "split" else batches:
-            x = reader.outputs(batch.outputs)
+            x = reader.unscanned_outputs(batch.outputs)
             x = x if x.device.type == "mps" else x.to(device)
-            rows = summarize(scorer, x)
+            rows = summarize(scorer, x, entries.of(batch, x, device))
+            reader.scan(rows.doubt)
             traffic += doubt_histogram(rows.doubt)
-            estimator.add(x, rows, entries.of(batch, x, device), len(entries.index.numbers))
+            estimator.add(x, rows, len(entries.index.numbers))
     reader.close(peers)
     groups, numbers = entries.agree(peers, device)
     if groups:

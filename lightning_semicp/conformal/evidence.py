@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.devices import joined
 from lightning_semicp.conformal.distribution import Distribution
 from lightning_semicp.conformal.rows import LabeledRows, order_by
 
@@ -35,13 +36,15 @@ class Pool:
         return cls(labeled.scores, labeled.entry)
 
     def joined(self, scores: Tensor, entries: Tensor) -> "Pool":
-        return Pool(torch.cat([self.scores, scores]), torch.cat([self.entries, entries]))
+        return Pool(joined([self.scores, scores]), joined([self.entries, entries]))
 
     def counts(self, num_entries: int) -> Tensor:
         return self.entries.bincount(minlength=num_entries)
 
     def distribution(self, cell_of: Tensor, count: int) -> Distribution:
-        return Distribution.of(self.scores, cell_of[self.entries], count)
+        if count == 1:
+            return Distribution.of_one(self.scores)
+        return Distribution.of(self.scores, cell_of.index_select(0, self.entries), count)
 
     def split(self, share: float, seed: int) -> "tuple[Pool, Pool]":
         order = order_by(self.entries, self.scores)  # so the rows' arrival does not matter

@@ -47,4 +47,4 @@ class SetPredictor(nn.Module):
             entries = self.centroids.assign(heard[-1])
         elif groups is not None:
             entries = find_on_device(groups, self.groups)
-        return prediction_sets(x, self.table, entries, self.scorer, self.settings.allow_empty)
+        return prediction_sets(x, self.table, entries, self.scorer, self.settings.allow_empty)[0]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BATCH_ELEMENTS = 2**23
+_BATCH_ELEMENTS = 2**24
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -23,7 +23,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         found = array.dtype if array.ndim else type(value).__name__
         raise TypeError(f"`{name}` must be a tensor, array or list of numbers, but got {found}.")
     dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
-    return torch.from_numpy(np.require(array, dtype, requirements="CW"))
+    return torch.from_numpy(np.require(array, dtype, requirements=["C", "W"]))
 
 
 def logits_of(output: Any) -> Any:

@@ -74,7 +74,7 @@ def log_likelihoods(
     shares = torch.tensor(_NOISE_SHARES, dtype=torch.float64, device=x.device)
     parts = []
     for rows, own in chunks(x, labels):
-        logs = scorer.log_masses(rows, rows.amax(1, keepdim=True))
+        logs = scorer.log_masses(rows)
         masses = (_tempered(logs, math.exp(log_t)) for log_t in _LOG_TEMPERATURES.tolist())
         probs = torch.cat([m.gather(1, own[:, None]) / m.sum(1, keepdim=True) for m in masses], 1)
         noise = _noise(scorer.place_of(rows, own).rank, x.shape[1], constants.noise_decay)

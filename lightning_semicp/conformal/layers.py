@@ -35,7 +35,7 @@ def call_model(model: nn.Module, inputs: Any) -> Any:
 
 def find_layer(model: nn.Module, name: str) -> nn.Module:
     """The layer that `name` means, though a wrapper may have been added or removed since."""
-    layers = {
+    layers: dict[str, nn.Module] = {
         path.replace("_orig_mod.", ""): layer for path, layer in model.named_modules() if path
     }
     parts = name.replace("_orig_mod.", "").split(".")

@@ -1,6 +1,7 @@
 """Nearest Neighbor Matching (Zhou et al., arXiv 2505.21147)."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,14 +21,15 @@ def nnm_scores(score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
 def matched_scores(score: Score, labeled: LabeledRows, unlabeled: Rows, match: Tensor) -> Tensor:
     """Each unlabeled row's pseudo score, plus the error of the labeled row `match` [N] names."""
 
-    def corrected(doubt: Tensor, u: Tensor, index: Tensor) -> tuple[Tensor]:
+    def corrected(doubt: Tensor, u: Tensor, index: Tensor) -> Tensor:
+        neighbour = partial(torch.index_select, dim=0, index=index)
         own = score(Place.first(doubt[:, 0]), u)
-        other = score(Place.first(labeled.doubt[index]), u)
-        true = labeled.value[index] - u * labeled.slope[index]
+        other = score(Place.first(neighbour(labeled.doubt)), u)
+        true = neighbour(labeled.value) - u * neighbour(labeled.slope)
         # Grouped so that tiny scores, and scores that tie, come out exactly.
-        return (torch.where(labeled.correct[index], own, true + (own - other)),)
+        return torch.where(neighbour(labeled.correct), own, true + (own - other))
 
-    return chunked(corrected, unlabeled.doubt[:, None], unlabeled.u, match)[0]
+    return chunked(corrected, unlabeled.doubt[:, None], unlabeled.u, match)
 
 
 def nearest(known: Tensor, unlabeled: Rows) -> Tensor:
@@ -38,22 +40,24 @@ def nearest(known: Tensor, unlabeled: Rows) -> Tensor:
     depends on no row order and favours neither right nor wrong neighbours.
     """
     values, counts = known.unique_consecutive(return_counts=True)
-    ends = counts.cumsum(0)
+    # A row falls strictly between two midpoints (an even slot), or on one (an odd slot).
+    middles = (values[:-1] + values[1:]) / 2
+    bounds = torch.stack([middles, middles.nextafter(middles.new_tensor(2.0))], 1).flatten()
+    first = (counts.cumsum(0) - counts).repeat_interleave(2)[:-1]
+    choices = counts.repeat_interleave(2)[:-1].clone()
+    choices[1::2] += counts[1:]
 
-    def candidates(column: Tensor) -> tuple[Tensor, Tensor]:
-        doubt = column[:, 0]
-        right = torch.searchsorted(values, doubt).clamp(max=len(values) - 1)
-        left = (right - 1).clamp(min=0)
-        to_left, to_right = (doubt - values[left]).abs(), (values[right] - doubt).abs()
-        first = (ends - counts)[torch.where(to_left <= to_right, left, right)]
-        return first, ends[torch.where(to_left < to_right, left, right)] - first
+    def slot_of(doubt: Tensor) -> Tensor:
+        return torch.bucketize(doubt.flatten(), bounds, right=True)
 
-    match, choices = chunked(candidates, unlabeled.doubt[:, None])
-    tied = (choices > 1).nonzero()[:, 0]
-    tied = tied[
-        order_by(match[tied], unlabeled.entry[tied], unlabeled.doubt[tied], unlabeled.u[tied])
-    ]
+    sole = torch.where(choices == 1, first, -1)
+    match = chunked(lambda doubt: sole.index_select(0, slot_of(doubt)), unlabeled.doubt[:, None])
+    tied = (match < 0).nonzero()[:, 0]
+    rows = unlabeled[tied]
+    slot = slot_of(rows.doubt)
+    order = order_by(slot, rows.entry, rows.doubt, rows.u)
     # Multiples of the golden ratio spread evenly over [0, 1) in every stretch of the sequence.
     turn = torch.arange(len(tied), dtype=torch.float64, device=known.device)
-    match[tied] += ((turn * _GOLDEN + 0.5) % 1 * choices[tied]).long()
+    pick = ((turn * _GOLDEN + 0.5) % 1 * choices[slot[order]]).long()
+    match[tied[order]] = first[slot[order]] + pick
     return match

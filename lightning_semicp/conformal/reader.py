@@ -56,10 +56,19 @@ class Reader:
         self._counts: dict[str, Tensor] = {}
 
     def outputs(self, value: Any) -> Tensor:
+        x = self.unscanned_outputs(value)
+        self.scan(x.amax(1))
+        return x
+
+    def scan(self, per_row: Tensor) -> None:
+        """Take a number for each row [B] that is finite unless the row has no softmax."""
+        self._count("no softmax", ~per_row.isfinite())
+
+    def unscanned_outputs(self, value: Any) -> Tensor:
+        """`outputs` for a caller who passes over all values anyway, and will call `scan`."""
         x = as_outputs(self.name, value, self.probs, self.num_classes)
         self.num_classes = x.shape[1]
         self.rows += len(x)
-        self._count("no softmax", ~x.amax(1).isfinite())
         self._count("not probs", ~_are_probs(x if self.probs else x[:_SAMPLE]))
         if x.shape[1] == 2:  # one logit z in [0, 1] has become [-z, 0]
             self._count("one logit in [0, 1]", (x[:, 1] == 0) & (x[:, 0] >= -1))

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunked
+from lightning_semicp.conformal.devices import Scratch, chunked, empty_rows, exact, top_class
 from lightning_semicp.conformal.scorer import Scorer
 
 
@@ -26,7 +27,7 @@ class Rows:
         return type(self)(*(function(getattr(self, field.name)) for field in fields(self)))
 
     def __getitem__(self, index: Tensor) -> Self:
-        return self.map(lambda column: column[index])
+        return self.map(lambda column: column.index_select(0, index))
 
 
 @dataclass(frozen=True)
@@ -54,42 +55,43 @@ def order_by(*keys: Tensor) -> Tensor:
     return order
 
 
-def summarize(scorer: Scorer, x: Tensor) -> Rows:
-    """Reduce outputs [B, K] to rows whose entry is their top class."""
-    top, doubt, u = chunked(lambda part: (*scorer.top(part), scorer.draws(part)[:, 0]), x)
-    return Rows(doubt, u, top)
+def summarize(scorer: Scorer, x: Tensor, entries: Tensor | None = None) -> Rows:
+    """Reduce outputs [B, K] to rows. With no `entries` [B], a row's entry is its top class."""
+    doubt = chunked(partial(scorer.doubt, scratch=Scratch()), x)
+    u = chunked(scorer.draws, x) if scorer.score.randomized else scorer.draws(x)
+    return Rows(doubt, u[:, 0], exact(top_class(x)) if entries is None else entries)
 
 
 def summarize_labeled(scorer: Scorer, x: Tensor, labels: Tensor) -> LabeledRows:
     """Reduce outputs [B, K] and labels [B] to rows whose entry is their label."""
 
-    def terms(part: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-        place = scorer.place_of(part, own)
-        score = scorer.score
-        slope = score.slope(place) if score.randomized else torch.zeros_like(place.prob)
-        return score.value(place), slope
+    def terms(part: Tensor, own: Tensor) -> Tensor:
+        place, score = scorer.place_of(part, own), scorer.score
+        return torch.stack([score.value(place), score.slope(place) * score.randomized], 1)
 
     rows = summarize(scorer, x)
-    value, slope = chunked(terms, x, labels)
+    value, slope = chunked(terms, x, labels).T.contiguous()
     return LabeledRows(rows.doubt, rows.u, labels, value, slope, rows.entry == labels)
 
 
 class Column:
     """A growing tensor [rows]. Thousands of small tensors would fragment the heap."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
-        self._data = torch.empty(0, dtype=dtype, device=device)
-        self._used = 0
+    def __init__(self, dtype: torch.dtype, device: torch.device, all_zero: bool = False) -> None:
+        self._data = torch.zeros(1, dtype=dtype, device=device)
+        self._used, self._all_zero = 0, all_zero  # zeros need no memory
 
     def append(self, values: Tensor) -> None:
-        end = self._used + len(values)
-        if end > len(self._data):
-            grown = self._data.new_empty(max(end, 2 * len(self._data)))
-            grown[: self._used] = self.values
-            self._data = grown
-        self._data[self._used : end] = values
+        start, end = self._used, self._used + len(values)
         self._used = end
+        if self._all_zero:
+            return
+        if end > len(self._data):
+            grown = empty_rows(self._data, max(end, 2 * len(self._data)))
+            grown[:start] = self._data[:start]
+            self._data = grown
+        self._data[start:end] = values
 
     @property
     def values(self) -> Tensor:
-        return self._data[: self._used]
+        return self._data.expand(self._used) if self._all_zero else self._data[: self._used]

@@ -7,16 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import (
-    at_most,
-    exact,
-    on_host,
-    sort_values,
-    top_class,
-    widest,
-)
+from lightning_semicp.conformal.devices import Scratch, exact, on_host, top_class, widest
 from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.scores import THR, Place, Score
+
+_SURE = 1e-3  # below this, a row's mass outside the top class is too small to get by subtraction
 
 
 @dataclass(frozen=True)
@@ -28,9 +23,12 @@ class Scorer:
     temperature: float
     seed: int
 
-    def log_masses(self, x: Tensor, largest: Tensor) -> Tensor:
-        """Base-2 logarithms of the probabilities [B, K], scaled so that `largest` [B, 1] has 0."""
-        wide, largest = x.to(widest(x), copy=True), largest.to(widest(x))
+    def log_masses(
+        self, x: Tensor, largest: Tensor | None = None, scratch: Scratch | None = None
+    ) -> Tensor:
+        """Base-2 logarithms of the probabilities [B, K], shifted so that a row's largest is 0."""
+        largest = (x.amax(1, keepdim=True) if largest is None else largest).to(widest(x))
+        wide = scratch.widened(x) if scratch else x.to(widest(x), copy=True)
         if self.probs:
             return wide.div_(largest).log2_().div_(self.temperature)
         # Base 2, because `exp2` is up to three times faster than `exp` on the CPU.
@@ -38,16 +36,23 @@ class Scorer:
 
     def draws(self, x: Tensor) -> Tensor:
         """Each row's `u` [B, 1]."""
-        if not self.score.randomized:
-            return exact(x[:, :1]).new_zeros((x.shape[0], 1), dtype=torch.float64)
-        x = exact(x)
-        return uniform_draws(self.log_masses(x, x.amax(1, keepdim=True)), self.seed)
+        if self.score.randomized:
+            return uniform_draws(self.log_masses(exact(x)), self.seed)
+        return exact(x[:0]).new_zeros((), dtype=torch.float64).expand(x.shape[0], 1)
 
-    def top(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's top class [B], and its doubt [B]: the probability outside that class."""
-        top, _, rest = self._others(x)
+    def doubt(
+        self, x: Tensor, largest: Tensor | None = None, scratch: Scratch | None = None
+    ) -> Tensor:
+        """Each row's probability outside its top class [B]; NaN if it has no softmax."""
+        masses = self.log_masses(x, largest, scratch).exp2_()
+        rest = masses.sum(1) - 1
+        # In a sure row only the top class has mass 1, so `frac` removes it with no search.
+        if not on_host(x):
+            rest = torch.where(rest < 0.5, masses.frac_().sum(1), rest)
+        elif (sure := rest < _SURE).any():
+            rest[sure] = masses[sure].frac_().sum(1)
         rest = exact(rest).double()
-        return exact(top[:, 0]), (rest / (1 + rest))[:, 0]
+        return rest / (1 + rest)
 
     def place_of(self, x: Tensor, labels: Tensor) -> Place:
         """The place [B] of each row's label, found without a sort."""
@@ -55,12 +60,12 @@ class Scorer:
         own = x.gather(1, labels)
         classes = torch.arange(x.shape[1], device=x.device)
         later = (x < own) | ((x == own) & (classes > labels))
-        masses = self.log_masses(x, x.amax(1, keepdim=True)).exp2_()
+        masses = self.log_masses(x).exp2_()
         total = masses.sum(1)
         return Place(
             rank=(x.shape[1] - later.sum(1)).double(),
             prob=masses.gather(1, labels)[:, 0] / total,
-            after=(masses * later).sum(1) / total,
+            after=masses.mul_(later).sum(1) / total,
             top=1 / total,
         )
 
@@ -75,41 +80,17 @@ class Scorer:
 
     def of_classes(self, x: Tensor) -> Tensor:
         """The score of every class [B, K]."""
-        if isinstance(self.score, THR):  # needs no ranks
-            top, others, rest = self._others(x)
-            total = 1 + rest
-            return others.div_(-total).add_(1).scatter_(1, top, rest / total)
-        rising, classes = sort_with_classes(x)
-        scores = self.of_sorted(rising, self.draws(x))
-        return scores.scatter(1, classes, scores)
-
-    def select(self, x: Tensor, thresholds: Tensor) -> Tensor:
-        """Whether each class's score is at most its threshold [B, 1] or [B, K]."""
-        if isinstance(self.score, THR) or thresholds.shape[1] > 1:
-            return at_most(self.of_classes(x), thresholds)
-        rising = sort_values(x)
-        size = at_most(self.of_sorted(rising, self.draws(x)), thresholds).sum(1, keepdim=True)
-        return _largest(x, rising, size)
-
-    def _others(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The top class [B, 1], the other classes' masses relative to it [B, K], and their sum."""
-        top = top_class(x)
+        if not isinstance(self.score, THR):
+            rising, classes = sort_with_classes(x)
+            scores = self.of_sorted(rising, self.draws(x))
+            return scores.scatter(1, classes, scores)
+        top = top_class(x)[:, None]
         others = self.log_masses(x, x.gather(1, top)).exp2_().scatter_(1, top, 0.0)
-        return top, others, others.sum(1, keepdim=True)
+        rest = others.sum(1, keepdim=True)
+        return others.div_(-1 - rest).add_(1).scatter_(1, top, rest / (1 + rest))
 
 
 def sort_with_classes(x: Tensor) -> tuple[Tensor, Tensor]:
     """Outputs [B, K] from the last rank to the first, and the class at each position."""
     falling, classes = x.sort(dim=1, descending=True, stable=True)
     return falling.flip(1), classes.flip(1)
-
-
-def _largest(x: Tensor, rising: Tensor, size: Tensor) -> Tensor:
-    """Mark the `size` [B, 1] first ranks of each row, by a cutoff read from its sorted values."""
-    last = x.shape[1] - 1
-    first_out = rising.gather(1, (last - size).clamp(min=0))
-    last_in = rising.gather(1, (last + 1 - size).clamp(max=last))
-    if on_host(x) and not ((first_out == last_in) & (size > 0) & (size <= last)).any():
-        return at_most(torch.where(size > 0, last_in, math.inf), x)
-    above, tied = x > last_in, x == last_in
-    return above | (tied & (tied.long().cumsum(1) <= size - above.long().sum(1, keepdim=True)))

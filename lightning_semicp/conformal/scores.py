@@ -144,7 +144,7 @@ def as_score(score: str | Score) -> Score:
             return kind(**{key.strip(): json.loads(value) for key, value in pairs})
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"`score` must read like 'raps(randomized=True, k_reg=2)', but got {score!r}: {error}"
+                f"`score` must read like 'raps(k_reg=2)', but got {score!r}: {error}"
             ) from None
     if type(score) not in SCORES.values():
         raise TypeError(

@@ -1,10 +1,22 @@
 """From outputs and thresholds to prediction sets. Nothing here waits for the device."""
 
+import math
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunked, exact, on_host, top_class
+from lightning_semicp.conformal.devices import (
+    Scratch,
+    is_tracing,
+    chunked,
+    exact,
+    on_host,
+    sort_values,
+    top_class,
+)
 from lightning_semicp.conformal.scorer import Scorer
+from lightning_semicp.conformal.scores import THR, Place
 
 
 def reach(threshold: Tensor) -> Tensor:
@@ -18,29 +30,82 @@ def reach(threshold: Tensor) -> Tensor:
 
 def prediction_sets(
     x: Tensor, table: Tensor, groups: Tensor | None, scorer: Scorer, allow_empty: bool
-) -> Tensor:
-    """Sets [B, K] for outputs `x` [B, K]. A row with no softmax, as with NaN, gets every class.
+) -> tuple[Tensor, Tensor]:
+    """Sets [B, K] for outputs `x` [B, K], and each row's largest output [B].
 
-    `table` holds one threshold, or one a class, or those that `groups` [B] index.
+    `table` holds one threshold, or one a class, or those that `groups` [B] index. A row with no
+    softmax, whose largest output is not finite, gets every class.
     """
-
-    def chunk_sets(rows: Tensor, limits: Tensor) -> tuple[Tensor]:
-        sets = scorer.select(rows, limits)
-        if not allow_empty:
-            classes = torch.arange(rows.shape[1], device=rows.device)
-            sets = sets | ((classes == top_class(rows)) & ~sets.any(1, keepdim=True))
-        return (sets,)
-
     rows = exact(x)
     limits = reach(table.to(rows.device))
     if groups is None:
         limits = limits.expand(rows.shape[0], -1)
     else:
         limits = limits.index_select(0, groups.to(rows.device) % len(table))[:, None]
-    (sets,) = chunked(chunk_sets, rows, limits)
-    broken = ~rows.amax(1, keepdim=True).isfinite()
-    if not on_host(rows):  # an exported maximum may drop NaN
-        sets = sets | broken | rows.isnan().any(1, keepdim=True)
-    elif broken.any():
-        sets |= broken
-    return sets.to(x.device)
+
+    largest = rows.amax(1, keepdim=True)
+    if limits.shape[1] > 1 or (isinstance(scorer.score, THR) and not on_host(rows)):
+        sets = chunked(lambda part, own: scorer.of_classes(part) <= own, rows, limits)
+    elif isinstance(scorer.score, THR):
+        sets = chunked(torch.ge, rows, _thr_cutoff(scorer, rows, largest, limits))
+    else:
+        sets = chunked(partial(_ranked_sets, scorer, Scratch()), rows, limits)
+
+    if not allow_empty:
+        is_top = torch.arange(rows.shape[1], device=rows.device) == top_class(rows)[:, None]
+        sets = sets | (is_top & ~sets.any(1, keepdim=True))
+    broken = ~largest.isfinite()
+    if is_tracing():  # an exported maximum may drop NaN
+        broken = broken | rows.isnan().any(1, keepdim=True)
+    if not on_host(rows) or broken.any():
+        sets = sets | broken
+    return sets.to(x.device), largest[:, 0]
+
+
+def _thr_cutoff(scorer: Scorer, x: Tensor, largest: Tensor, limits: Tensor) -> Tensor:
+    """The least output [B, 1], in the type of `x`, whose THR score passes `limits` [B, 1]."""
+    doubt = chunked(partial(scorer.doubt, scratch=Scratch()), x, largest)[:, None]
+    # `1 - p` rounds down to the limit from as much as 2**-54 above it.
+    mass = ((1 - limits - 2**-54) / (1 - doubt)).clamp(0, 1)
+    if scorer.probs:
+        cutoff = largest * mass**scorer.temperature
+    else:
+        cutoff = largest + scorer.temperature * mass.log()
+    cutoff = torch.where(doubt <= limits, cutoff, math.inf)
+    rounded = cutoff.to(x.dtype)
+    return torch.where(rounded < cutoff, rounded.nextafter(x.new_tensor(math.inf)), rounded)
+
+
+def _size(scorer: Scorer, rising: Tensor, u: Tensor, limits: Tensor, scratch: Scratch) -> Tensor:
+    """How many ranks [B, 1] of sorted outputs pass `limits` [B, 1].
+
+    Scores rise with the rank, so three ever finer probes of a few ranks find the last that does.
+    """
+    classes = int(rising.shape[1])
+    running = scorer.log_masses(rising, rising[:, -1:], scratch).exp2_().cumsum_(1)
+    top = 1 / running[:, -1:]
+    base = int(classes ** (1 / 3) + 1e-9) + 1
+    offsets = torch.arange(1, base, device=rising.device)
+
+    size = torch.zeros_like(limits, dtype=torch.long)
+    for stride in (base**2, base, 1):
+        ranks = size + stride * offsets
+        index = (classes - ranks).clamp(min=0)
+        after = running.gather(1, (index - 1).clamp(min=0)) * (index > 0) * top
+        place = Place(ranks.double(), running.gather(1, index) * top - after, after, top)
+        passed = (scorer.score(place, u) <= limits) & (ranks <= classes)
+        size = size + stride * passed.long().sum(1, keepdim=True)
+    return size
+
+
+def _ranked_sets(scorer: Scorer, scratch: Scratch, x: Tensor, limits: Tensor) -> Tensor:
+    """Sets from a cutoff in each row's sorted values, which spares the sort of its indices."""
+    rising = sort_values(x)
+    size = _size(scorer, rising, scorer.draws(x), limits, scratch)
+    last = x.shape[1] - 1
+    first_out = rising.gather(1, (last - size).clamp(min=0))
+    last_in = rising.gather(1, (last + 1 - size).clamp(max=last))
+    if on_host(x) and not ((first_out == last_in) & (size > 0) & (size <= last)).any():
+        return x >= torch.where(size > 0, last_in, math.inf)
+    above, tied = x > last_in, x == last_in
+    return above | (tied & (tied.long().cumsum(1) <= size - above.long().sum(1, keepdim=True)))

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from scipy.special import kolmogorov
 from torch import Tensor
 
+from lightning_semicp.conformal.devices import chunked
 from lightning_semicp.conformal.grid import bin_of
 
 BINS = 2**13
@@ -16,8 +16,8 @@ _CLEAR_P_VALUE = 0.01
 
 def doubt_histogram(doubt: Tensor) -> Tensor:
     """Counts [BINS] of the rows' doubts, which stand for their pseudo scores."""
-    bins = bin_of(doubt, BINS)
-    return bins.new_zeros(BINS).scatter_add_(0, bins, torch.ones_like(bins))
+    bins = chunked(lambda column: bin_of(column[:, 0], BINS), doubt[:, None])
+    return bins.new_zeros(BINS).scatter_add_(0, bins, bins.new_ones(()).expand_as(bins))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ def as_sets(value: Any) -> tuple[Tensor, Tensor]:
 
 def coverages(counts: Tensor) -> Tensor:
     """The coverage of each cell that has rows, in float64; a lone NaN if none has."""
-    covered, rows = exact(counts).double()
+    counts = exact(counts).double()
+    covered, rows = counts[0], counts[1]
     return covered[rows > 0] / rows[rows > 0] if rows.any() else covered.new_full((1,), torch.nan)
 
 

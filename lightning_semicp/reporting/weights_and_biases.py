@@ -41,7 +41,7 @@ def log_media(run: Any, prefix: str, calibration: Calibration, details: Details)
     media: dict[str, Any] = {
         "per_class": wandb.Table(["class", "rows", "coverage", "avg_size"], per_class),
         "examples": wandb.Table(
-            ["image"] * has_images + ["label", "set", "size", "covered"], examples
+            [*["image"] * has_images, "label", "set", "size", "covered"], examples
         ),
     }
     media |= {name: wandb.Image(plot) for name, plot in run_plots(calibration, details).items()}

@@ -82,8 +82,8 @@ class Outputs:
         """The rows of both, with no groups, since the two files' numbers need not agree."""
         if (other.inputs, other.x.shape[1]) != (self.inputs, self.x.shape[1]):
             raise ValueError(
-                f"{other.name} holds {other.inputs} for {other.x.shape[1]} classes, but {self.name} "
-                f"holds {self.inputs} for {self.x.shape[1]}. Both must come from one model."
+                f"{other.name} holds {other.inputs} for {other.x.shape[1]} classes, but "
+                f"{self.name} holds {self.inputs} for {self.x.shape[1]}. Both must come from one model."
             )
         features = None
         if self.features is not None and other.features is not None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from statistics import fmean
 from typing import Any, TypeVar
 
@@ -60,12 +61,10 @@ def _colors(result: Result) -> dict[str, str]:
 
 def _curves(panels: dict[str, list[Result]], axis: str) -> Figure:
     figure, grid = _grid(2, len(panels))
+    fixed = attrgetter(*(name for name in _AXES if name != axis))
     for (title, results), column in zip(panels.items(), grid.T, strict=True):
-        fixed = [name for name in _AXES if name != axis]
-        lines = _grouped(
-            results, lambda r, fixed=fixed: tuple(getattr(r.setting, f) for f in fixed)
-        )  # type: ignore[misc]
-        points = _grouped(next(iter(lines.values())), lambda r: getattr(r.setting, axis))
+        line = [r for r in results if fixed(r.setting) == fixed(results[0].setting)]
+        points = _grouped(line, attrgetter(f"setting.{axis}"))
         xs = sorted(points)
         for axes, name in zip(column, ("cov_gap", "avg_size"), strict=True):
             for method, color in _colors(results[0]).items():

@@ -19,9 +19,10 @@ def run_study(files: Sequence[Outputs], plan: Plan, shifted: Outputs | None = No
     """Results for every setting. Labeled rows come from `shifted`, if that is given."""
     prepared = [_prepared(outputs, plan, shifted) for outputs in files]
     extra = len(shifted) if shifted else 0
-    lists = (prepared, plan.noise, plan.settings("logits"), plan.n, plan.N or [None])
+    lists = (prepared, plan.noise, plan.settings("logits"), plan.n, plan.N or [0])
     results = []
-    with tqdm(total=len(list(product(*lists))) * plan.trials, unit="trial", leave=False) as bar:
+    total = len(list(product(*lists))) * plan.trials
+    with tqdm(total=total, unit="trial", leave=False, mininterval=1) as bar:
         for clean, noise in product(prepared, plan.noise):
             outputs = clean.with_noise(noise, plan.seed)
             for settings in plan.settings(outputs.inputs):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,7 +30,7 @@ class Scored:
             self.unlabeled = replace(self.unlabeled, entry=entry)
             self.num_entries = int(entry.max()) + 1
         self.true_scores = self.labeled.scores
-        (self.all_scores,) = chunked(lambda rows: (scorer.of_classes(rows),), outputs.x)
+        self.all_scores = chunked(scorer.of_classes, outputs.x)
 
     @cached_property
     def log_likelihoods(self) -> Tensor:
@@ -37,7 +38,9 @@ class Scored:
 
     def pool(self, rows: Tensor) -> Pool:
         """The true scores of `rows`."""
-        return Pool(self.true_scores[rows], self.labeled.entry[rows])
+        return Pool(
+            self.true_scores.index_select(0, rows), self.labeled.entry.index_select(0, rows)
+        )
 
 
 @dataclass(frozen=True)
@@ -74,5 +77,8 @@ class Draw:
         return self.scored.pool(self.labeled_index)
 
     @cached_property
-    def test_scores(self) -> Tensor:
-        return self.scored.all_scores.index_select(0, self.test_index)
+    def test(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The test rows' true scores [T], entries [T] and all scores [T, K]."""
+        pool = self.scored.pool(self.test_index)
+        all_scores = self.scored.all_scores.index_select(0, self.test_index)
+        return pool.scores.numpy(), pool.entries.numpy(), all_scores.numpy()

@@ -3,17 +3,15 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
+import numpy as np
 
 from lightning_semicp.conformal.conditions import Cells
-from lightning_semicp.conformal.devices import at_most
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
 from lightning_semicp.conformal.estimate import Estimate, Labeled
 from lightning_semicp.conformal.evidence import Evidence
 from lightning_semicp.conformal.sets import reach
 from lightning_semicp.conformal.settings import ESTIMATORS, Settings
 from lightning_semicp.conformal.traffic import doubt_histogram
-from lightning_semicp.metrics.functional import signed_gaps
 from lightning_semicp.study.scored import Draw
 
 
@@ -41,11 +39,13 @@ def run_trial(draw: Draw, evidence: Evidence, settings: Settings, diagnosed: boo
     cells = Cells.of(evidence, draw.known, scored.num_entries, settings)
     thresholds = cells.thresholds(settings)
 
-    test, limits = scored.pool(draw.test_index), reach(thresholds.entries)
-    covered = test.scores <= limits[test.entries]
-    sets = at_most(draw.test_scores, limits if settings.by_class else limits[test.entries, None])
-    counts = torch.stack([test.entries.bincount(covered), test.entries.bincount()])
-    gaps = signed_gaps(counts, settings.alpha)
+    # NumPy, whose calls on small arrays cost a fraction of torch's.
+    true_scores, entries, all_scores = draw.test
+    limits = reach(thresholds.entries).numpy()
+    covered = true_scores <= limits[entries]
+    sets = all_scores <= (limits[entries, None] if settings.condition == "group" else limits)
+    rows = np.bincount(entries)
+    gaps = 100 * (np.bincount(entries, covered)[rows > 0] / rows[rows > 0] - (1 - settings.alpha))
 
     diagnostics = None
     if diagnosed:
@@ -54,9 +54,9 @@ def run_trial(draw: Draw, evidence: Evidence, settings: Settings, diagnosed: boo
         traffic = doubt_histogram(draw.unlabeled.doubt) * (settings.estimator != "split")
         diagnostics = diagnose(settings, Estimate(labeled, traffic, cells), thresholds, None)
     return Trial(
-        coverage=int(covered.sum()) / len(covered),
-        over_cov_gap=float(gaps.clamp(min=0).mean()),
-        under_cov_gap=float((-gaps).clamp(min=0).mean()),
-        avg_size=int(sets.count_nonzero()) / len(sets),
+        coverage=float(covered.mean()),
+        over_cov_gap=float(gaps.clip(min=0).mean()),
+        under_cov_gap=float((-gaps).clip(min=0).mean()),
+        avg_size=int(np.count_nonzero(sets)) / len(sets),
         diagnostics=diagnostics,
     )

@@ -40,7 +40,7 @@ class SemiCPCallback(Callback):
         holdout: Likewise, and optional: labeled rows on which to measure the result.
         weights: Calibrate the "last" weights of `fit`, or load and calibrate the "best".
         dirpath: The folder to write to. By default it lies beside the logger's checkpoints.
-        every_n_epochs: Also calibrate and log during training, after the first and every n-th epoch.
+        every_n_epochs: Also calibrate and log in the first and every n-th epoch of training.
         logits_fn: Gives the logits for `(module, batch)`, in place of the module's forward.
         labels_fn: Takes the labels from a batch.
         groups_fn: Takes the groups from a batch, for `condition="group"`.
@@ -197,7 +197,7 @@ class SemiCPCallback(Callback):
         self._publisher.started(trainer, self.settings)
 
     def _calibrate_if_due(self, trainer: Trainer) -> None:
-        """Calibrate once a step at most: before validation if there is one, else after the epoch."""
+        """Calibrate before validation if there is one, or else after the epoch."""
         every, epoch = self.every_n_epochs, trainer.current_epoch
         if every is None or trainer.global_step == self._calibrated_step:
             return

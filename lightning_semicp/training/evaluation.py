@@ -11,7 +11,7 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.diagnostics import binomial_interval
 from lightning_semicp.conformal.peers import Peers
-from lightning_semicp.conformal.reader import Batch, Reader
+from lightning_semicp.conformal.reader import Batch
 from lightning_semicp.conformal.rows import Column, summarize_labeled
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details, Example
@@ -112,8 +112,7 @@ def evaluate(
     peers: Peers,
 ) -> Evaluation | None:
     """The figures over all processes' batches; None if there are no rows."""
-    probs = calibration.settings.inputs == "probs"
-    reader = Reader(f"{role}_logits", probs, calibration.num_classes, f"{role}_labels")
+    reader = calibration.reader(f"{role}_logits", f"{role}_labels")
     own, split = _Meter(calibration, device, peers), _Meter(baseline, device, peers)
     recorder = _Recorder(calibration, device)
     with peers.together():

@@ -136,19 +136,20 @@ class SemiCPModule(LightningModule):
         """Does nothing but allow `trainer.test`, in which the callback logs the test figures."""
 
     def on_predict_start(self) -> None:
-        self._required_calibration()
+        calibration = self._required_calibration()
         if self.current_calibration() is None:
             raise ValueError(
                 "The module's calibration was made for other weights. Load the calibrated "
                 "checkpoint, or calibrate these weights with `trainer.validate` and SemiCPCallback."
             )
-        self._reader = self._new_reader()
+        self._reader = calibration.reader()
 
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         """A dict of "sets" (bool [B, K]), their "size" [B], "top1" [B] and "probs" [B, K]."""
-        calibration, reader = self._required_calibration(), self._reader or self._new_reader()
+        calibration = self._required_calibration()
+        reader = self._reader or calibration.reader()
         layer, groups = calibration.group_layer, None
         with listening(self, layer) as heard:
             x = reader.outputs(self(inputs_of(batch)))
@@ -158,7 +159,7 @@ class SemiCPModule(LightningModule):
             groups = (self.groups_fn or required_groups)(batch)
         index = calibration.group_index(len(x), groups, heard[-1] if heard else None)
         sets = calibration.sets_of(x, index)
-        masses = calibration.settings.scorer.log_masses(x, x.amax(1, keepdim=True)).exp2_()
+        masses = calibration.settings.scorer.log_masses(x).exp2_()
         probs = (masses / masses.sum(1, keepdim=True)).to(x.dtype)
         return {"sets": sets, "size": sets.sum(1), "top1": x.argmax(1), "probs": probs}
 
@@ -195,10 +196,6 @@ class SemiCPModule(LightningModule):
                 "or pass `calibration=`."
             )
         return self.calibration
-
-    def _new_reader(self) -> Reader:
-        calibration = self._required_calibration()
-        return Reader("logits", calibration.settings.inputs == "probs", calibration.num_classes)
 
     def _unlabeled_index(self) -> int | None:
         loaders = self.trainer.val_dataloaders

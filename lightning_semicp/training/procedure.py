@@ -1,4 +1,4 @@
-"""From a model and its loaders to a calibration and its figures. All processes run this together."""
+"""From a model and its loaders to a calibration and its figures, on all processes together."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

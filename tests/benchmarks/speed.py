@@ -1,0 +1,127 @@
+"""Speed beside TorchCP, and scaling. Every figure is a ratio from one run.
+
+pip install --no-deps torchcp==1.2.1
+python tests/benchmarks/speed.py
+"""
+
+import importlib.util
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import types
+import warnings
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from lightning_semicp import calibrate
+
+
+def compare(first, second, repeats=9):
+    """Median seconds of two functions, timed in turns after one warm-up each."""
+    times = [], []
+    for _ in range(repeats + 1):
+        for function, taken in zip((first, second), times, strict=True):
+            start = time.perf_counter()
+            function()
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken[1:]) for taken in times]
+
+
+def show(name, first, second):
+    print(f"{name:58} {1e3 * first:9.1f} ms / {1e3 * second:9.1f} ms = {first / second:6.2f}")
+
+
+def import_torchcp():
+    """Skip the `__init__` files, which import packages for graphs and language models."""
+    root = Path(importlib.util.find_spec("torchcp").origin).parent
+    for name in ("", ".classification", ".classification.score", ".classification.predictor"):
+        package = sys.modules[f"torchcp{name}"] = types.ModuleType(f"torchcp{name}")
+        package.__path__ = [str(root.joinpath(*name.split(".")))]
+    from torchcp.classification.predictor.split import SplitPredictor
+    from torchcp.classification.score import aps, lac, raps
+
+    return {
+        "thr": SplitPredictor(lac.LAC()),
+        "aps": SplitPredictor(aps.APS(randomized=False)),
+        "raps": SplitPredictor(raps.RAPS(randomized=False, penalty=0.01, kreg=2)),
+    }
+
+
+def rows(count, classes=1000):
+    logits = 4 * torch.randn(count, classes)
+    return logits, logits.softmax(1).multinomial(1)[:, 0]
+
+
+def beside_torchcp():
+    (x, y), (pool, pool_labels), (test, _) = rows(100), rows(20_000), rows(10_000)
+    for score, peer in import_torchcp().items():
+        ours = partial(calibrate, x, y, pool, score=score)
+        theirs = partial(peer.calculate_threshold, pool, pool_labels, 0.1)
+        show(f"{score}: calibrate, TorchCP / ours", *compare(theirs, ours))
+        predictions = partial(peer.predict_with_logits, test), partial(ours().predict, test)
+        show(f"{score}: predict, TorchCP / ours", *compare(*predictions))
+        show(f"{score}: class / marginal", *compare(partial(ours, condition="class"), ours))
+        show(f"{score}: soft / nnm", *compare(partial(ours, estimator="soft"), ours, 3))
+
+
+def scaling():
+    for classes, count in ((1000, 20_000), (10, 2_000_000)):
+        (x, y), (batch, _) = rows(100, classes), rows(count // 20, classes)
+        if classes == 10:  # distinct rows, so that sorting has its full work
+            small, large = (4 * torch.randn(size, classes) for size in (count, 10 * count))
+        else:
+            small, large = [batch] * 20, [batch] * 200
+        timed = compare(partial(calibrate, x, y, large), partial(calibrate, x, y, small), 3)
+        show(f"{10 * count:,} / {count:,} rows of {classes} classes", *timed)
+
+
+def memory(estimator):
+    """Runs in a process of its own, because the peak never falls."""
+    x, y = rows(100)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    batches = (4 * torch.randn(1000, 1000) for _ in range(1000))
+    calibrate(x, y, batches, estimator=estimator)
+    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    print(f"{estimator}: streaming 1,000,000 x 1,000 logits adds {added:.0f} MB to the peak")
+
+
+def callback_overhead():
+    from pytorch_lightning import Trainer
+    from torch.utils.data import DataLoader, TensorDataset
+    from torchvision.models import resnet18
+
+    from lightning_semicp import SemiCPCallback, SemiCPModule
+
+    net, image = resnet18().eval(), torch.randn(64, 3, 224, 224)
+    labeled, unlabeled = (
+        DataLoader([(image[i % 64], i % 1000) for i in range(count)], 32) for count in (100, 2000)
+    )
+
+    def bare():
+        with torch.no_grad():
+            for loader in (labeled, unlabeled):
+                for images, _ in loader:
+                    net(images)
+
+    def with_callback():
+        with tempfile.TemporaryDirectory() as folder:
+            callback = SemiCPCallback(labeled=labeled, unlabeled=unlabeled, dirpath=folder)
+            trainer = Trainer(accelerator="cpu", callbacks=[callback], logger=False)
+            trainer.validate(SemiCPModule(net), DataLoader(TensorDataset(image[:1])))
+
+    show("ResNet-18 on 2,100 images, callback / bare loop", *compare(with_callback, bare, 3))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    torch.manual_seed(0)
+    if len(sys.argv) > 1:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    else:
+        for part in ("beside_torchcp", "scaling", "memory nnm", "memory soft", "callback_overhead"):
+            subprocess.run([sys.executable, __file__, *part.split()], check=True)

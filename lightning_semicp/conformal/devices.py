@@ -20,6 +20,11 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or is_exporting()
 
 
+def constant(value: float) -> Tensor | float:
+    """`value` for float64 arithmetic. The ONNX exporter would round a bare float to float32."""
+    return torch.tensor(value, dtype=torch.float64) if is_exporting() else value
+
+
 def on_host(x: Tensor) -> bool:
     """Whether `x` can be read without waiting for a device or breaking a graph."""
     return x.device.type == "cpu" and not is_tracing()
@@ -97,7 +102,11 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
 
 def sort_values(x: Tensor) -> Tensor:
     """Sort the last dimension, smallest first."""
-    return torch.from_numpy(np.sort(x.numpy())) if on_host(x) else x.sort().values
+    if not on_host(x):
+        return x.sort().values
+    values = empty_rows(x, len(x)).copy_(x)
+    values.numpy().sort()
+    return values
 
 
 def top_class(x: Tensor) -> Tensor:

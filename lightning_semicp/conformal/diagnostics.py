@@ -20,12 +20,14 @@ from lightning_semicp.conformal.traffic import BINS, Drift, doubt_histogram
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Attributes:
-    coverage_interval: A 95% interval for true coverage, from the labeled rows. It assumes that
-        they are drawn like future rows, and treats the threshold as fixed beforehand.
-    fallback: The classes or groups that take the marginal threshold.
-    drift: After `refresh`, how the new unlabeled rows differ from those before.
-    warnings: Messages by code; see `WARNINGS`.
+    """A calibration's account of itself.
+
+    Attributes:
+        coverage_interval: A 95% interval for true coverage, from the labeled rows. It assumes that
+            they are drawn like future rows, and treats the threshold as fixed beforehand.
+        fallback: The classes or groups that take the marginal threshold.
+        drift: After `refresh`, how the new unlabeled rows differ from those before.
+        warnings: Messages by code; see `WARNINGS`.
     """
 
     coverage_interval: tuple[float, float]
@@ -55,6 +57,7 @@ class _Examination:
         self.settings, self.estimate, self.thresholds = settings, estimate, thresholds
         self.drift = drift
         self.rows, self.score = estimate.labeled.rows, settings.scorer.score
+        self.highest = self.score.highest(estimate.labeled.num_classes)
         self.n_unlabeled = int(estimate.traffic.sum())
         self.covered = self.rows.scores <= reach(thresholds.entries)[self.rows.entry]
         self.unsupported = estimate.cells.floors.isposinf()
@@ -103,8 +106,7 @@ class _Examination:
         )
 
     def full_sets(self) -> str | None:
-        highest = self.score.highest(self.estimate.labeled.num_classes)
-        full = (self.thresholds.entries >= highest) & ~self.unsupported
+        full = (self.thresholds.entries >= self.highest) & ~self.unsupported
         if not full.any() or self.too_few_rows():
             return None
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
@@ -147,14 +149,30 @@ class _Examination:
     def nnm_regime(self) -> str | None:
         if self.settings.estimator != "nnm" or not self.n_unlabeled:
             return None
-        right, rows = int(self.rows.correct.sum()), len(self.rows)
-        if not nnm_tends_to_lose(self.settings, right, rows):
-            return None
-        return (
-            f"The model is right on {right} of {rows} labeled rows. At such accuracy, with "
-            f"{self.score.name.upper()} and this alpha, NNM tends to miss the target by more than "
-            "split conformal does. Use `estimator='soft'`."
+        has_ties = not (isinstance(self.score, THR) or self.score.randomized)
+        reason = self._smeared() if has_ties else self._often_wrong()
+        return reason and (
+            f"{reason} There NNM tends to miss the target by more than split conformal does. "
+            "Use `estimator='soft'`."
         )
+
+    def _often_wrong(self) -> str | None:
+        """The threshold then lies among the wrong rows' scores, of which NNM has seen few."""
+        right, rows = int(self.rows.correct.sum()), len(self.rows)
+        _, accuracy = binomial_interval(right, rows, confidence=0.6)
+        errors_per_alpha = 1.1 if isinstance(self.score, THR) else 2
+        if 1 - accuracy < errors_per_alpha * self.settings.alpha:
+            return None
+        return f"The model is right on only {right} of {rows} labeled rows, few for this alpha."
+
+    def _smeared(self) -> str | None:
+        """Scores that tie at the maximum come out of NNM scattered around it."""
+        pooled = self.estimate.cells.marginal
+        possible = pooled.ranks[pooled.values <= self.highest]
+        share = 1 - int(possible[-1]) / int(pooled.sizes) if len(possible) else 1
+        if share < self.settings.alpha / 4:
+            return None
+        return f"Scores crowd at their maximum, and NNM puts {share:.1%} of them beyond it."
 
     def shift(self) -> str | None:
         if not self.n_unlabeled:
@@ -176,11 +194,6 @@ class _Examination:
             f"{self.drift.distance:.2f}, p = {self.drift.p_value:.1g}). Label some of the new rows "
             "and calibrate again."
         )
-
-
-def nnm_tends_to_lose(settings: Settings, right: int, rows: int) -> bool:
-    _, accuracy = binomial_interval(right, rows, confidence=0.6)
-    return isinstance(settings.score, THR) and accuracy < 1 - settings.alpha
 
 
 WARNINGS: dict[str, Callable[[_Examination], str | None]] = {

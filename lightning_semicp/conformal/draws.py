@@ -13,7 +13,7 @@ _LOW = 2**32 - 1
 
 def uniform_draws(rows: Tensor, seed: int) -> Tensor:
     """One float64 in (0, 1) for each row of `rows` [B, K], as [B, 1]."""
-    words = rows.float().view(torch.int32).long()
+    words = rows.float().view(torch.int32).long() * (rows != 0)  # -0.0 has bits of its own
     columns = torch.arange(1, rows.shape[1] + 1, device=rows.device)
     salt = _scramble(torch.full_like(columns, seed % _LOW))
     multipliers = (_scramble(columns ^ salt) >> 1) | 1

@@ -10,7 +10,7 @@ from lightning_semicp.conformal.conditions import Cells
 from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.evidence import Evidence, Pool
 from lightning_semicp.conformal.groups import Centroids, GroupIndex, Key, as_keys, sorted_keys
-from lightning_semicp.conformal.label_model import LabelModel, log_likelihoods
+from lightning_semicp.conformal.label_model import LabelModel
 from lightning_semicp.conformal.nnm import nnm_scores
 from lightning_semicp.conformal.peers import ALONE, Peers
 from lightning_semicp.conformal.reader import Batch, Reader
@@ -109,7 +109,7 @@ def read_labeled(
     if settings.estimator != "soft":
         return labeled
 
-    model = LabelModel.fit(peers.sum(log_likelihoods(scorer, x, labels).sum(0)))
+    model = LabelModel.fit(scorer, x, labels, settings.by_class, peers)
     num_entries = labeled.num_entries(settings)
     mass = MassHistogram(num_entries, bins_for(num_entries), device)
     mass.add(model, scorer, x, None if settings.by_class else entry)

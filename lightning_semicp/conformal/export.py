@@ -1,5 +1,6 @@
 """A network and its calibration as one module, which compiles and exports."""
 
+from copy import deepcopy
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from lightning_semicp.conformal.devices import is_exporting
 from lightning_semicp.conformal.estimate import Labeled
 from lightning_semicp.conformal.groups import find_on_device
 from lightning_semicp.conformal.inputs import as_outputs
-from lightning_semicp.conformal.layers import call_model, find_layer, listening
+from lightning_semicp.conformal.layers import call_model, find_layer, record
 from lightning_semicp.conformal.sets import prediction_sets
 from lightning_semicp.conformal.settings import Settings
 
@@ -23,8 +24,15 @@ class SetPredictor(nn.Module):
         self.num_classes, self.groups = labeled.num_classes, labeled.groups
         self.centroids = labeled.centroids
         self.table = table  # not a buffer, which `.half()` would round
+        self._heard: list[Tensor] = []
         if self.centroids is not None:
-            find_layer(net, self.centroids.layer)
+            # A graph cannot add a hook as it runs, so one stays on a copy that shares the weights.
+            shared = {id(tensor): tensor for tensor in (*net.parameters(), *net.buffers())}
+            self.net = deepcopy(net, shared)
+            find_layer(self.net, self.centroids.layer).register_forward_hook(self._record)
+
+    def _record(self, layer: nn.Module, inputs: Any, output: Any) -> None:
+        record(self._heard, layer, inputs, output)
 
     def forward(self, inputs: Any, groups: Tensor | None = None) -> Tensor:
         """`groups` [B] holds integer groups, or for string groups their index in `self.groups`."""
@@ -39,12 +47,12 @@ class SetPredictor(nn.Module):
                 "Pass `groups` [B] after the inputs if, and only if, the calibration was made with "
                 "groups of your own. Several inputs go in one dict."
             )
-        with listening(self.net, self.centroids.layer if self.centroids else None) as heard:
-            outputs = call_model(self.net, inputs)
+        outputs = call_model(self.net, inputs)
         x = as_outputs("the network's output", outputs, self.scorer.probs, self.num_classes)
         entries = None
         if self.centroids is not None:
-            entries = self.centroids.assign(heard[-1])
+            entries = self.centroids.assign(self._heard[-1])
+            self._heard.clear()
         elif groups is not None:
             entries = find_on_device(groups, self.groups)
         return prediction_sets(x, self.table, entries, self.scorer, self.settings.allow_empty)[0]

@@ -1,5 +1,7 @@
 """Outputs and labels in the forms that people have them, brought to one form each."""
 
+import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BATCH_ELEMENTS = 2**24
+_BATCH_ELEMENTS = 2**25  # in a slice of one large array, which may have to be copied
+_BATCH_ROWS = 2**18
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -23,7 +26,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
         found = array.dtype if array.ndim else type(value).__name__
         raise TypeError(f"`{name}` must be a tensor, array or list of numbers, but got {found}.")
     dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
-    return torch.from_numpy(np.require(array, dtype, requirements=["C", "W"]))
+    array = np.require(array, dtype, requirements=["C"])
+    if min(array.strides, default=0) < 0:  # a reversed axis of length 1 counts as contiguous
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore"):  # about writing to it, which nothing here does
+        return torch.from_numpy(array)
 
 
 def logits_of(output: Any) -> Any:
@@ -97,7 +106,7 @@ def batches_of(value: Any) -> Iterator[Any]:
     """The batches in an iterable of batches, or slices of one array, tensor or list of rows."""
     value = logits_of(value)
     if isinstance(value, Tensor | np.ndarray) and value.ndim > 0:
-        step = max(1, _BATCH_ELEMENTS // max(1, value.shape[-1] if value.ndim > 1 else 1))
+        step = min(_BATCH_ROWS, 1 + _BATCH_ELEMENTS // max(1, math.prod(value.shape[1:])))
         yield from (value[start : start + step] for start in range(0, len(value), step))
     elif isinstance(value, list | tuple) and value and np.ndim(value[0]) < 2:
         yield value

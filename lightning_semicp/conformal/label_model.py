@@ -2,22 +2,24 @@
 
     q(y | x) = (1 - e) * softmax(logits / T)[y] + e * noise[rank of y]
 
-`q` is averaged over the posterior of `T` and `e` on a grid. It only weighs scores; the scores
-themselves stay as they are.
+`q` is averaged over the posterior of `T` and `e` on a grid. Where classes have thresholds of their
+own, both terms may also be tilted toward the classes that are frequent among the labels. `q` only
+weighs scores; the scores themselves stay as they are.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.devices import chunks
-from lightning_semicp.conformal.scorer import Scorer
+from lightning_semicp.conformal.peers import ALONE, Peers
+from lightning_semicp.conformal.scorer import Scorer, sort_with_classes
 
-_LOG_TEMPERATURES = torch.sinh(torch.linspace(-3, 3, 25, dtype=torch.float64)) * 0.35
+_LOG_TEMPERATURES = torch.sinh(torch.linspace(-3.5, 3.5, 25, dtype=torch.float64)) * 0.21
 _NOISE_SHARES = (0.001, 0.01, 0.04, 0.12, 0.5)
 _NOISE_PRIOR = (0.8, 0.15, 0.04, 0.0099, 0.0001)
+_TILTS = (0.0, 0.5, 1.0)  # powers of the class frequencies: 1 suits a model that never saw them
 _NEGLIGIBLE = 0.005  # posterior weight below which a temperature is not worth a softmax
 _UNIT = 2**20  # log-likelihoods add up as integers, which no order of rows can change
 
@@ -40,53 +42,86 @@ class LabelModel:
     temperatures: tuple[float, ...]
     weights: tuple[float, ...]  # of each temperature's softmax; the remainder is noise
     noise_decay: float
+    class_weights: Tensor | None  # [K]
 
     @classmethod
-    def fit(cls, log_likelihood: Tensor, constants: Constants = DEFAULTS) -> "LabelModel":
-        """The posterior mean, given the sum of `log_likelihoods` over all labeled rows."""
+    def fit(
+        cls,
+        scorer: Scorer,
+        x: Tensor,
+        labels: Tensor,
+        by_class: bool,
+        peers: Peers = ALONE,
+        constants: Constants = DEFAULTS,
+    ) -> "LabelModel":
+        """The posterior mean, given all processes' labeled outputs `x` [n, K] and `labels` [n]."""
+        frequencies = _shrunk(peers.sum(labels.bincount(minlength=x.shape[1])))
+        tilts = _TILTS if by_class else _TILTS[:1]
+        fits = [_log_likelihood(scorer, x, labels, frequencies, t, constants) for t in tilts]
         log_t = _LOG_TEMPERATURES
         prior = torch.gradient(log_t)[0] / (1 + (log_t / constants.prior_scale) ** 2)
         prior = prior[:, None] * log_t.new_tensor(_NOISE_PRIOR)
-        joint = prior.log() + log_likelihood.cpu().double() / _UNIT
-        posterior = joint.flatten().softmax(0).view_as(joint)
+        joint = prior.log() + peers.sum(torch.stack(fits)).cpu().double() / _UNIT
+
+        best = int(joint.logsumexp((1, 2)).argmax())
+        posterior = joint[best].flatten().softmax(0).view_as(prior)
         kept = posterior.sum(1) > _NEGLIGIBLE
         weights = posterior[kept] @ (1 - log_t.new_tensor(_NOISE_SHARES)) / posterior[kept].sum()
         return cls(
-            tuple(log_t[kept].exp().tolist()), tuple(weights.tolist()), constants.noise_decay
+            tuple(log_t[kept].exp().tolist()),
+            tuple(weights.tolist()),
+            constants.noise_decay,
+            (frequencies ** tilts[best]).float().cpu() if tilts[best] else None,
         )
 
-    def __call__(self, scorer: Scorer, rising: Tensor) -> Tensor:
-        """`q` [B, K] for outputs that are sorted from the last rank to the first."""
+    def __call__(self, scorer: Scorer, rising: Tensor, classes: Tensor) -> Tensor:
+        """`q` [B, K] for outputs sorted from the last rank to the first, and their `classes`."""
         logs = scorer.log_masses(rising, rising[:, -1:]).float()
-        ranks = torch.arange(logs.shape[1], 0, -1, device=logs.device)
-        noise = _noise(ranks, logs.shape[1], self.noise_decay) * (1 - sum(self.weights))
-        q = noise.float().expand_as(logs).clone()
+        tilt = None if self.class_weights is None else self.class_weights.to(logs.device)[classes]
+        noise = _share(_noise(logs, self.noise_decay), tilt, 1 - sum(self.weights))
+        q = noise.expand_as(logs).clone()
         for temperature, weight in zip(self.temperatures, self.weights, strict=True):
-            masses = _tempered(logs, temperature)
-            q.add_(masses.mul_(weight / masses.sum(1, keepdim=True)))
+            q += _share(_tempered(logs, temperature), tilt, weight)
         return q
 
 
-def log_likelihoods(
-    scorer: Scorer, x: Tensor, labels: Tensor, constants: Constants = DEFAULTS
+def _log_likelihood(
+    scorer: Scorer, x: Tensor, labels: Tensor, counts: Tensor, power: float, constants: Constants
 ) -> Tensor:
-    """Each row's log-likelihood [B, temperatures, noise shares], in integer units."""
-    shares = torch.tensor(_NOISE_SHARES, dtype=torch.float64, device=x.device)
-    parts = []
+    """The sum over rows [temperatures, noise shares], in integer units."""
+    shares = counts.new_tensor(_NOISE_SHARES)
+    total = labels.new_zeros(len(_LOG_TEMPERATURES), len(shares))
     for rows, own in chunks(x, labels):
-        logs = scorer.log_masses(rows)
-        masses = (_tempered(logs, math.exp(log_t)) for log_t in _LOG_TEMPERATURES.tolist())
-        probs = torch.cat([m.gather(1, own[:, None]) / m.sum(1, keepdim=True) for m in masses], 1)
-        noise = _noise(scorer.place_of(rows, own).rank, x.shape[1], constants.noise_decay)
-        mixed = probs[:, :, None] * (1 - shares) + noise[:, None, None] * shares
-        parts.append((mixed.log() * _UNIT).round().long())
-    return torch.cat(parts)
+        rising, classes = sort_with_classes(rows)
+        is_label = (classes == own[:, None]).long()
+        place = is_label.argmax(1, keepdim=True)
+        tilt = (counts[classes] - is_label) ** power if power else None  # a row's own vote is void
+        logs = scorer.log_masses(rising, rising[:, -1:])
+        tempered = (_tempered(logs, t) for t in _LOG_TEMPERATURES.exp().tolist())
+        probs = torch.stack([_share(masses, tilt).gather(1, place) for masses in tempered], 1)
+        noise = _share(_noise(logs, constants.noise_decay), tilt).expand_as(logs).gather(1, place)
+        mixed = probs * (1 - shares) + noise[:, None] * shares
+        total += (mixed.log() * _UNIT).round().long().sum(0)
+    return total
+
+
+def _shrunk(counts: Tensor) -> Tensor:
+    """Class counts [K], evened out as far as chance could explain their differences."""
+    mean = counts.double().mean()
+    beyond_chance = (counts.double().var() - mean).clamp(min=1e-6)
+    return counts + (mean**2 / beyond_chance).clamp(min=0.1)
+
+
+def _share(masses: Tensor, tilt: Tensor | None, total: float = 1) -> Tensor:
+    """`masses`, tilted and scaled so that each row sums to `total`; they may be overwritten."""
+    masses = masses if tilt is None else masses * tilt
+    return masses.mul_(total / masses.sum(1, keepdim=True))
 
 
 def _tempered(logs: Tensor, temperature: float) -> Tensor:
     return (logs / temperature).clamp_(min=-100).exp2_()  # the clamp avoids slow denormals
 
 
-def _noise(ranks: Tensor, num_classes: int, decay: float) -> Tensor:
-    every = torch.arange(1, num_classes + 1, dtype=torch.float64, device=ranks.device)
-    return ranks.double() ** -decay / (every**-decay).sum()
+def _noise(logs: Tensor, decay: float) -> Tensor:
+    ranks = torch.arange(logs.shape[1], 0, -1, dtype=logs.dtype, device=logs.device)
+    return ranks[None] ** -decay

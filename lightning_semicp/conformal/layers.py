@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -49,6 +50,11 @@ def find_layer(model: nn.Module, name: str) -> nn.Module:
     raise ValueError(f"The model has no layer {name!r}. Its layers include {list(layers)[:20]}.")
 
 
+def record(heard: list[Tensor], layer: nn.Module, inputs: Any, output: Any) -> None:
+    """A forward hook, once `heard` is bound."""
+    heard.append(output if isinstance(output, Tensor) else output[0])
+
+
 @contextmanager
 def listening(model: nn.Module, name: str | None) -> Iterator[list[Tensor]]:
     """Collect what the layer `name`, if any, gives within the block."""
@@ -56,11 +62,7 @@ def listening(model: nn.Module, name: str | None) -> Iterator[list[Tensor]]:
     if name is None:
         yield heard
         return
-
-    def listen(layer: nn.Module, inputs: Any, output: Any) -> None:
-        heard.append(output if isinstance(output, Tensor) else output[0])
-
-    handle = find_layer(model, name).register_forward_hook(listen)
+    handle = find_layer(model, name).register_forward_hook(partial(record, heard))
     try:
         yield heard
     finally:

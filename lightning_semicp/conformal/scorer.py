@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import Scratch, exact, on_host, top_class, widest
+from lightning_semicp.conformal.devices import Scratch, constant, exact, is_exporting, on_host, top_class, widest
 from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.scores import THR, Place, Score
 
@@ -30,9 +30,9 @@ class Scorer:
         largest = (x.amax(1, keepdim=True) if largest is None else largest).to(widest(x))
         wide = scratch.widened(x) if scratch else x.to(widest(x), copy=True)
         if self.probs:
-            return wide.div_(largest).log2_().div_(self.temperature)
+            return wide.div_(largest).log2_().div_(constant(self.temperature))
         # Base 2, because `exp2` is up to three times faster than `exp` on the CPU.
-        return wide.sub_(largest).mul_(math.log2(math.e) / self.temperature)
+        return wide.sub_(largest).mul_(constant(math.log2(math.e) / self.temperature))
 
     def draws(self, x: Tensor) -> Tensor:
         """Each row's `u` [B, 1]."""
@@ -92,5 +92,10 @@ class Scorer:
 
 def sort_with_classes(x: Tensor) -> tuple[Tensor, Tensor]:
     """Outputs [B, K] from the last rank to the first, and the class at each position."""
-    falling, classes = x.sort(dim=1, descending=True, stable=True)
+    if is_exporting():  # ONNX has no stable sort, so a second sort orders each run of equals
+        falling, classes = x.sort(dim=1, descending=True)
+        run = pad((falling[:, 1:] < falling[:, :-1]).long().cumsum(1), (1, 0))
+        classes = (run * x.shape[1] + classes).sort(1).values % x.shape[1]
+    else:
+        falling, classes = x.sort(dim=1, descending=True, stable=True)
     return falling.flip(1), classes.flip(1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal import checks
+from lightning_semicp.conformal.devices import constant
 
 
 class Place(NamedTuple):
@@ -104,7 +105,7 @@ class RAPS(Score):
         self._keep("k_reg", checks.whole("k_reg", self.k_reg, least=0))
 
     def value(self, place: Place) -> Tensor:
-        return 1 - place.after + self.penalty * (place.rank - self.k_reg).clamp(min=0)
+        return 1 - place.after + constant(self.penalty) * (place.rank - self.k_reg).clamp(min=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +120,7 @@ class SAPS(Score):
         self._keep("weight", checks.positive("weight", self.weight))
 
     def value(self, place: Place) -> Tensor:
-        return place.top + self.weight * (place.rank - 1)
+        return place.top + constant(self.weight) * (place.rank - 1)
 
     def slope(self, place: Place) -> Tensor:
         return torch.where(place.rank == 1, place.top, self.weight)

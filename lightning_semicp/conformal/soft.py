@@ -41,7 +41,7 @@ class MassHistogram:
         for rows, *own in chunks(x, *([] if entries is None else [entries[:, None]])):
             rising, entry = (sort_values(rows), own[0]) if own else sort_with_classes(rows)
             index = bin_of(scorer.of_sorted(rising, scorer.draws(rows)), bins).add_(entry * bins)
-            mass = model(scorer, rising).mul_(_UNIT).long()
+            mass = model(scorer, rising, entry).mul_(_UNIT).long()
             self.counts.view(-1).scatter_add_(0, index.flatten(), mass.flatten())
 
     def grow(self, num_entries: int) -> None:

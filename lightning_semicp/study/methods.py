@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.evidence import Evidence, Pool
-from lightning_semicp.conformal.label_model import LabelModel
+from lightning_semicp.conformal.label_model import DEFAULTS, Constants, LabelModel
 from lightning_semicp.conformal.nnm import matched_scores, nnm_scores
 from lightning_semicp.conformal.scores import Place
 from lightning_semicp.conformal.soft import MassHistogram, SoftEvidence, SoftFit, bins_for
@@ -29,9 +29,10 @@ def nnm(draw: Draw) -> Pool:
     return _pooled(draw, nnm_scores(draw.scored.scorer.score, draw.labeled, draw.unlabeled))
 
 
-def soft(draw: Draw) -> SoftEvidence:
+def soft(draw: Draw, constants: Constants = DEFAULTS) -> SoftEvidence:
     scored = draw.scored
-    model = LabelModel.fit(scored.log_likelihoods[draw.labeled_index].sum(0), scored.constants)
+    x, labels = scored.outputs.x[draw.labeled_index], scored.outputs.labels[draw.labeled_index]
+    model = LabelModel.fit(scored.scorer, x, labels, scored.settings.by_class, constants=constants)
 
     def mass_of(rows: Tensor) -> Tensor:
         mass = MassHistogram(scored.num_entries, bins_for(scored.num_entries), rows.device)
@@ -40,7 +41,7 @@ def soft(draw: Draw) -> SoftEvidence:
         return mass.counts
 
     fit = SoftFit.of(model, mass_of(draw.labeled_index))
-    return SoftEvidence(mass_of(draw.unlabeled_index), draw.labeled, fit, scored.constants)
+    return SoftEvidence(mass_of(draw.unlabeled_index), draw.labeled, fit, constants)
 
 
 def naive(draw: Draw) -> Pool:

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from lightning_semicp.conformal.devices import chunked
 from lightning_semicp.conformal.evidence import Pool
-from lightning_semicp.conformal.label_model import DEFAULTS, Constants, log_likelihoods
 from lightning_semicp.conformal.rows import LabeledRows, Rows, summarize, summarize_labeled
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.study.outputs import Outputs
 
 
 class Scored:
-    def __init__(self, outputs: Outputs, settings: Settings, constants: Constants = DEFAULTS):
-        self.outputs, self.settings, self.constants = outputs, settings, constants
+    def __init__(self, outputs: Outputs, settings: Settings) -> None:
+        self.outputs, self.settings = outputs, settings
         self.scorer = scorer = settings.scorer
         self.labeled = summarize_labeled(scorer, outputs.x, outputs.labels)
         self.unlabeled = summarize(scorer, outputs.x)
@@ -31,10 +30,6 @@ class Scored:
             self.num_entries = int(entry.max()) + 1
         self.true_scores = self.labeled.scores
         self.all_scores = chunked(scorer.of_classes, outputs.x)
-
-    @cached_property
-    def log_likelihoods(self) -> Tensor:
-        return log_likelihoods(self.scorer, self.outputs.x, self.outputs.labels, self.constants)
 
     def pool(self, rows: Tensor) -> Pool:
         """The true scores of `rows`."""

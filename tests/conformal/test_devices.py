@@ -1,0 +1,100 @@
+"""Fake tensors have a device and no values, so any transfer to the host fails on them."""
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+from lightning_semicp import SemiCPModule, calibrate
+from lightning_semicp.conformal.estimate import read_unlabeled
+from lightning_semicp.conformal.peers import Peers
+from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.training.evaluation import evaluate
+from tests import toys
+from tests.reference import classifier
+
+X, Y = map(torch.tensor, classifier(400))
+CUDA = torch.device("cuda", 0)
+CASES = [
+    {"score": "thr"},
+    {"score": "raps", "allow_empty": False},
+    {"score": "saps", "estimator": "soft"},
+    {"score": "aps", "condition": "class"},
+    {"score": "thr", "condition": "cluster", "estimator": "soft"},
+]
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class StreamEnded(BaseException):
+    """Stops a run before its one look at the values, which fake tensors cannot give."""
+
+
+class NoTransfers(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if args and getattr(args[0], "is_cuda", False) and isinstance(result, torch.Tensor):
+            assert result.is_cuda, f"{function} left the device"
+        return result
+
+
+@pytest.fixture
+def fake():
+    """Makes the calibrations first, and then turns new tensors fake."""
+    calibrations = [calibrate(X[:100], Y[:100], X[100:], **settings) for settings in CASES]
+    pairs = [(calibration, calibration.baseline()) for calibration in calibrations]
+    grouped = calibrate(X, Y, condition="group", labeled_groups=Y % 2)
+    with FakeTensorMode(allow_non_fake_inputs=True), NoTransfers():
+        yield pairs, grouped
+
+
+def fake_batches():
+    for rows in (32, 7):
+        labels = torch.zeros(rows, dtype=torch.long, device=CUDA)
+        yield Batch(torch.randn(rows, 5, device=CUDA, dtype=torch.float16), labels)
+    raise StreamEnded
+
+
+def test_prediction_stays_on_the_device(fake):
+    pairs, grouped = fake
+    x, groups, *_ = next(fake_batches())
+    for calibration, _ in pairs:
+        assert calibration.predict(x).device == calibration.wrap(nn.Identity())(x).device == CUDA
+    assert grouped.predict(x, groups=groups).device == CUDA
+
+
+def test_streams_stay_on_the_device_until_they_end(fake):
+    for calibration, baseline in fake[0]:
+        with pytest.raises(StreamEnded):
+            read_unlabeled(fake_batches(), calibration.estimate.labeled, calibration.settings, CUDA)
+        with pytest.raises(StreamEnded):
+            evaluate("holdout", fake_batches(), calibration, baseline, CUDA, Peers())
+
+
+@needs_cuda
+@pytest.mark.parametrize("settings", CASES, ids=str)
+def test_cuda_equals_the_cpu(settings):
+    on_cpu = calibrate(X[:100], Y[:100], X[100:], **settings)
+    on_gpu = calibrate(X[:100].cuda(), Y[:100].cuda(), X[100:].cuda(), **settings)
+    assert torch.allclose(on_gpu.threshold, on_cpu.threshold)
+    assert torch.equal(on_gpu.predict(X.cuda()).cpu(), on_gpu.predict(X))
+    assert torch.allclose(on_gpu.p_values(X.cuda()).cpu(), on_gpu.p_values(X))
+
+
+@needs_cuda
+@pytest.mark.parametrize("precision", ["32-true", "16-mixed"])
+def test_a_run_on_cuda(precision):
+    semicp = toys.callback(holdout=toys.loader(toys.HOLDOUT))
+    options = {"accelerator": "cuda", "devices": 1, "precision": precision}
+    module, _ = toys.fit(semicp, model=SemiCPModule(toys.network()), **options)
+    assert semicp.calibration.threshold == pytest.approx(toys.expected(module).threshold, abs=0.02)
+
+
+@pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs an MPS device")
+@pytest.mark.parametrize("settings", CASES, ids=str)
+def test_mps_equals_the_cpu(settings):
+    x = X.float().to("mps")
+    calibration = calibrate(x[:100], Y[:100], x[100:], **settings)
+    on_cpu = calibrate(x[:100].cpu(), Y[:100], x[100:].cpu(), **settings)
+    assert torch.allclose(calibration.threshold, on_cpu.threshold, atol=1e-5)
+    assert calibration.predict(x).device == x.device

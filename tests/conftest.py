@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+os.environ |= {
+    "WANDB_MODE": "offline",
+    "WANDB_ERROR_REPORTING": "false",
+    "WANDB_SILENT": "true",
+    "OMP_NUM_THREADS": "1",
+}
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Each test starts seeded, in an empty folder, and leaves the environment as it was."""
+    environment = dict(os.environ)
+    monkeypatch.chdir(tmp_path)
+    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
+        os.environ[name] = str(tmp_path / name.lower())
+    torch.manual_seed(0)
+    yield
+    os.environ.clear()
+    os.environ.update(environment)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "SEMICP_TEST_DATA" not in os.environ:
+        pytest.skip("SEMICP_TEST_DATA does not name a folder of real classifiers' outputs")
+    return Path(os.environ["SEMICP_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def real(data_folder):
+    """Loads a real classifier's outputs, its labels, and which kind of outputs they are."""
+
+    def load(name):
+        arrays = np.load(data_folder / f"{name}.npz")
+        inputs = "logits" if "logits" in arrays else "probs"
+        return arrays[inputs], arrays["labels"], inputs
+
+    return load

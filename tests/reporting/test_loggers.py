@@ -1,0 +1,113 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+import torch
+import wandb
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from lightning_semicp import Calibration, SemiCPCallback, SemiCPModule, SemiCPWarning
+from tests import toys
+from tests.reference import coverage
+from tests.toys import HOLDOUT, callback, fit, loader
+
+NAMES = ["=cmd()", "$x^$", "[bold]", "<b>猫</b>"]
+
+
+def entries(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+@pytest.fixture
+def wandb_run():
+    yield WandbLogger(project="test")
+    wandb.teardown()
+
+
+def test_what_an_offline_wandb_run_recorded(wandb_run):
+    def images(rows):
+        return loader([rows[0].view(-1, 1, 2, 2), rows[1]])
+
+    loaders = {"labeled": toys.LABELED, "unlabeled": toys.UNLABELED, "holdout": HOLDOUT}
+    loaders = {role: images(rows) for role, rows in loaders.items()}
+    semicp = SemiCPCallback(**loaders, score="aps", every_n_epochs=1, class_names=NAMES)
+    module = SemiCPModule(nn.Sequential(nn.Flatten(), toys.network()))
+    wandb_run.experiment.log({"ahead": 1}, step=1000)  # later rows must not go back in time
+    run = toys.trainer(semicp, logger=wandb_run)
+    run.fit(module, images(toys.TRAIN))
+    run.test(module, images(HOLDOUT))
+    wandb_run.experiment.log({"still open": 1})
+    files = Path(wandb_run.experiment.dir)
+    wandb.finish()
+
+    records = toys.wandb_records("wandb")
+    history = [entries(r.history.item) for r in records if r.HasField("history")]
+    config = entries(item for r in records for item in r.config.update)
+    summary = entries(item for r in records for item in r.summary.update)
+    metrics = semicp.report.metrics()
+    assert config["semicp"]["score"] == "aps"
+    assert {name: summary[name] for name in metrics} == metrics
+    assert "confident_empty" in summary["semicp/warnings"]
+    curve = [row for row in history if "semicp/holdout/cov_gap" in row]
+    assert [row["trainer/global_step"] for row in curve] == [6, 12, 12]
+    assert curve[-1]["split/holdout/avg_size"] == metrics["split/holdout/avg_size"]
+    assert sum("semicp/test/coverage" in row for row in history) == 1
+    assert "still open" in history[-1]
+
+    def table(name):
+        (path,) = files.glob(f"media/table/semicp/{name}_*")
+        return json.loads(path.read_text())
+
+    sets, labels = semicp.calibration.predict(toys.logits(module, HOLDOUT)), HOLDOUT[1]
+    for name, rows, rate, size in table("per_class")["data"]:
+        own = labels == NAMES.index(name)
+        wanted = [own.sum(), coverage(sets[own], labels[own]), sets[own].sum() / own.sum()]
+        assert [rows, rate, size] == pytest.approx(wanted)
+    assert table("examples")["columns"][0] == "image"
+    shown = [json.loads(row[2]) for row in table("examples")["data"]]
+    assert shown == [[NAMES[k] for k in row.nonzero()] for row in sets[:16]]
+    assert len(list(files.glob("media/images/semicp/*.png"))) == 3
+
+    (artifact,) = (r.artifact for r in records if r.artifact.type == "calibration")
+    (entry,) = artifact.manifest.contents
+    assert (artifact.name, entry.path) == (f"semicp-calibration-{wandb_run.version}", "calibration.json")
+    assert Calibration.load(entry.local_path) == semicp.calibration
+
+
+def test_csv_and_tensorboard_get_what_they_can_show():
+    semicp, table, board = callback(class_names=NAMES), CSVLogger("csv"), TensorBoardLogger("board")
+    fit(semicp, logger=[table, board])
+    threshold = semicp.calibration.threshold.item()
+    assert semicp.calibration_path.parent == Path(table.log_dir, "semicp").absolute()
+    with Path(table.log_dir, "metrics.csv").open() as file:
+        assert float(list(csv.DictReader(file))[-1]["semicp/threshold"]) == threshold
+
+    events = EventAccumulator(board.log_dir).Reload()
+    assert events.Scalars("semicp/threshold")[0].value == pytest.approx(threshold)
+    assert len(events.Tags()["images"]) == 3
+    (text,) = events.Tensors("semicp/per_class/text_summary")[0].tensor_proto.string_val
+    assert NAMES[3] in text.decode()
+    assert all(line.startswith("    ") for line in text.decode().splitlines())
+
+
+def test_a_failing_logger_costs_nothing():
+    class Failing(CSVLogger):
+        def log_metrics(self, metrics, step=None):
+            raise ConnectionError("no route")
+
+    semicp, working = callback(), CSVLogger("working")
+    with pytest.warns(SemiCPWarning, match="Failing failed to log.*no route"):
+        _, run = fit(semicp, logger=[Failing("failing"), working])
+    assert Calibration.load(semicp.checkpoint_path) == semicp.calibration
+    assert torch.equal(run.callback_metrics["semicp/threshold"], semicp.calibration.threshold)
+    assert "semicp/threshold" in Path(working.log_dir, "metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("options", [{"alpha": 0.001}, {"score": "raps", "condition": "class"}])
+def test_plots_are_drawn_for_unusual_thresholds(options):
+    board = TensorBoardLogger("board")
+    fit(callback(**options), logger=board)
+    assert len(EventAccumulator(board.log_dir).Reload().Tags()["images"]) == 3

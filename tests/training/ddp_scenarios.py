@@ -1,0 +1,132 @@
+"""Runs under `ddp` with three processes; each writes what it found, for `test_distributed`."""
+
+import json
+import os
+import random
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from pytorch_lightning.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, DistributedSampler
+
+from lightning_semicp import SemiCPCallback
+from tests import toys
+from tests.metrics.test_metrics import cases, columns
+from tests.toys import HOLDOUT, LABELED, UNLABELED, Plain, Stream, loader
+
+RANK = int(os.environ.get("RANK", "0"))
+
+
+class ShuffledStream(Stream):
+    def __iter__(self):
+        rows = list(super().__iter__())
+        return iter(random.Random(RANK).sample(rows, len(rows)))
+
+
+def own(rows, size):
+    return [tensor[RANK::size] for tensor in rows]
+
+
+def padded(rows, size):
+    return loader(rows, sampler=DistributedSampler(rows[0], size, RANK))
+
+
+def dropping(rows, size):
+    dataset = loader(rows).dataset
+    return DataLoader(dataset, 16, sampler=DistributedSampler(dataset, size, RANK, drop_last=True))
+
+
+def with_groups(rows, size):
+    groups = (rows[0][:, 0] * 0.7).round()
+    return loader([*rows, groups], 50)
+
+
+LOADERS = {
+    "plain": lambda rows, size: loader(rows),
+    "a process with no rows": lambda rows, size: loader(rows, 128),
+    "shuffled": lambda rows, size: loader(rows, shuffle=True, drop_last=True),
+    "padding sampler": padded,
+    "dropping sampler": dropping,
+    "own sampler": lambda rows, size: loader(rows, sampler=range(RANK, len(rows[0]), size)),
+    "own datasets": lambda rows, size: loader(own(rows, size)),
+    "stream": lambda rows, size: DataLoader(Stream(rows), 16),
+    "shuffled stream": lambda rows, size: DataLoader(ShuffledStream(rows), 16),
+    "sharded stream": lambda rows, size: DataLoader(Stream(own(rows, size)), 16),
+}
+SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
+    "randomized": (LOADERS["plain"], {"score": "saps", "min_coverage": 0.8}),
+    "soft": (LOADERS["a process with no rows"], {"estimator": "soft", "condition": "class"}),
+    "clusters": (LOADERS["plain"], {"condition": "cluster", "interpolate": True}),
+    "groups": (with_groups, {"condition": "group"}),
+    "soft groups": (with_groups, {"condition": "group", "estimator": "soft"}),
+    "k-means": (LOADERS["plain"], {"condition": "group", "group_layer": "net.2", "num_groups": 3}),
+}
+
+
+def trainer(*callbacks, size):
+    return toys.trainer(*callbacks, strategy="ddp" if size > 1 else "auto", devices=size)
+
+
+def scenario(name, size):
+    make, settings = SCENARIOS[name]
+    rows = {"labeled": LABELED, "unlabeled": UNLABELED, "holdout": HOLDOUT}
+    semicp = SemiCPCallback(**{role: make(rows[role], size) for role in rows}, **settings)
+    torch.manual_seed(0)
+    run = trainer(semicp, size=size)
+    run.validate(Plain(), loader(HOLDOUT), verbose=False)
+    thresholds = dict(enumerate(semicp.calibration.threshold.reshape(-1).tolist()))
+    return semicp.report.metrics() | {f"threshold {key}": t for key, t in thresholds.items()}
+
+
+def trained(size, weights):
+    semicp = toys.callback(weights=weights, dirpath=weights, every_n_epochs=1)
+    model, run = Plain(), trainer(semicp, ModelCheckpoint(monitor="worsening"), size=size)
+    run.fit(model, loader(toys.TRAIN), loader(HOLDOUT))
+    run.test(model, loader(HOLDOUT), verbose=False)
+    return [semicp.calibration.threshold.item(), semicp.report.figures["test"].semicp.rows]
+
+
+def failure(size, **options):
+    try:
+        trainer(toys.callback(**options), size=size).fit(Plain(), loader(toys.TRAIN))
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+
+
+def metric_values():
+    values = {}
+    for name, (metric, _) in cases().items():
+        metric.update(*columns(metric, [slice(0, 399), slice(399, None), slice(0, 0)][RANK]))
+        values[name] = metric.compute().item()
+    return values
+
+
+def bytes_sent(size):
+    """All that this process contributes to collectives, for 1,000 classes."""
+    sent, gather = [], dist.distributed_c10d.all_gather
+
+    def counting(outputs, tensor, *args, **kwargs):
+        sent.append(tensor.nbytes)
+        return gather(outputs, tensor, *args, **kwargs)
+
+    dist.distributed_c10d.all_gather = counting
+    semicp = toys.callback(logits_fn=lambda module, batch: module(batch[0]).repeat(1, 250))
+    trainer(semicp, size=size).validate(Plain(), loader(HOLDOUT), verbose=False)
+    dist.distributed_c10d.all_gather = gather
+    return sum(sent)
+
+
+def crash_on_one(module, batch):
+    return module(batch[0][:, : 3 if RANK == 1 else 4])
+
+
+if __name__ == "__main__":
+    broken = UNLABELED[0].clone()
+    broken[20] = torch.nan
+    found = {name: scenario(name, 3) for name in SCENARIOS}
+    found |= {weights: trained(3, weights) for weights in ("last", "best")}
+    found |= {"metrics": metric_values(), "bytes": bytes_sent(3)}
+    found["nan"] = failure(3, unlabeled=loader([broken]))
+    found["crash"] = failure(3, logits_fn=crash_on_one)
+    Path(f"rank{RANK}.json").write_text(json.dumps(found))

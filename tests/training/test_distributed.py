@@ -1,0 +1,79 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from lightning_semicp import Calibration, SemiCPModule
+from tests import toys
+from tests.metrics.test_metrics import cases
+from tests.toys import HOLDOUT, callback, expected, fit, loader
+from tests.training.ddp_scenarios import SCENARIOS, scenario
+
+pytestmark = pytest.mark.xdist_group("distributed")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=3"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    subprocess.run(
+        [*launcher, *address, "-m", "tests.training.ddp_scenarios"],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(toys.ROOT)},
+        check=True,
+        timeout=400,
+    )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    return [json.loads((folder / f"rank{rank}.json").read_text()) for rank in range(3)]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_all_processes_end_with_what_one_process_gets(ranks, name):
+    alone = scenario(name, 1)
+    assert (alone["semicp/n_labeled"], alone["semicp/n_unlabeled"]) == (41, 203)
+    assert ranks[0][name] == ranks[1][name] == ranks[2][name] == pytest.approx(alone, abs=1e-6)
+
+
+@pytest.mark.parametrize("weights", ["last", "best"])
+def test_the_calibration_is_for_the_checkpoints_batch_norm(ranks, folder, weights):
+    deployed = toys.Plain.load_from_checkpoint(folder / weights / "calibrated.ckpt")
+    assert [rank[weights] for rank in ranks] == [[expected(deployed).threshold.item(), 101]] * 3
+
+
+def test_metrics_add_up_over_uneven_and_empty_shares(ranks):
+    for rank in ranks:
+        assert rank["metrics"] == pytest.approx({name: v for name, (_, v) in cases().items()})
+
+
+def test_logits_stay_off_the_wire(ranks):
+    share_of_logits = (41 + 203) // 3 * 1000 * 4
+    assert all(0 < rank["bytes"] < share_of_logits / 3 for rank in ranks)
+
+
+@pytest.mark.parametrize(("fault", "message"), [("nan", "NaN"), ("crash", "shapes")])
+def test_a_fault_on_one_process_fails_them_all(ranks, fault, message):
+    assert all(message in rank[fault] and "uncalibrated.ckpt" in rank[fault] for rank in ranks)
+
+
+def test_the_parent_of_spawned_workers_has_the_calibration():
+    semicp = callback()
+    module, run = fit(semicp, model=SemiCPModule(toys.network()), strategy="ddp_spawn", devices=2)
+    assert semicp.calibration.threshold == expected(module).threshold
+    assert semicp.calibration == module.calibration == Calibration.load(semicp.checkpoint_path)
+    assert run.callback_metrics["semicp/n_unlabeled"] == 203
+
+    run.test(module, loader(HOLDOUT))
+    assert semicp.report.figures["test"].semicp.rows == 101
+    (batch,) = toys.trainer().predict(module, loader(HOLDOUT, 200))
+    assert torch.equal(batch["sets"], semicp.calibration.predict(toys.logits(module, HOLDOUT)))

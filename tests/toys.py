@@ -89,7 +89,7 @@ def trainer(*callbacks, kind=pl.Trainer, **options):
 
 def fit(*callbacks, model=None, val=None, **options):
     """Train a model, by default a `Plain` one, and return it with its Trainer."""
-    model, run = model or Plain(), trainer(*callbacks, **options)
+    model, run = Plain() if model is None else model, trainer(*callbacks, **options)
     run.fit(model, loader(TRAIN, shuffle=True), val)
     return model, run
 

@@ -155,7 +155,7 @@ class Calibration:
         return replace(self, estimate=estimate, drift=drift).announced()
 
     def wrap(self, net: nn.Module) -> SetPredictor:
-        """A module from `net`'s inputs to sets, bool [B, K]. It puts `net` in eval mode."""
+        """A module from `net`'s inputs to sets, bool [B, K], in eval mode."""
         if not self.fits(net):
             warn("`net` has other weights than were calibrated, so its coverage is unknown.")
         with torch.inference_mode(False):

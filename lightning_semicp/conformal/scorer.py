@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import Scratch, constant, exact, is_exporting, on_host, top_class, widest
+from lightning_semicp.conformal.devices import (
+    Scratch,
+    constant,
+    exact,
+    is_exporting,
+    on_host,
+    top_class,
+    widest,
+)
 from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.scores import THR, Place, Score
 

@@ -127,7 +127,9 @@ class ImageDataModule(LightningDataModule):
     def _loader(self, name: str) -> DataLoader[Any]:
         split = self.splits[name]
         shuffle = name == "train" and len(split) > 0
-        return DataLoader(split, self.batch_size, shuffle=shuffle, num_workers=self.num_workers)
+        return DataLoader(
+            split, batch_size=self.batch_size, shuffle=shuffle, num_workers=self.num_workers
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader("train")

@@ -52,11 +52,18 @@ def test_fit_test_and_predict_the_digits():
     module = SemiCPModule.load_from_checkpoint(checkpoint, model=MLP())
     sets = torch.cat([b["sets"] for b in toys.trainer().predict(module, data.predict_dataloader())])
     rows = read_csv("predictions.csv")
-    assert [json.loads(row["set"]) for row in rows] == [[str(int(k)) for k in s.nonzero()] for s in sets]
+    assert [json.loads(row["set"]) for row in rows] == [
+        [str(int(k)) for k in s.nonzero()] for s in sets
+    ]
     assert [int(row["input"]) for row in rows] == data.splits["holdout"].rows
 
     saved = checkpoint.parents[1] / "config.yaml"
-    assert main(["validate", f"--config={saved}", f"--ckpt_path={checkpoint}", "--semicp.dirpath=again"]) == 0
+    assert (
+        main(
+            ["validate", f"--config={saved}", f"--ckpt_path={checkpoint}", "--semicp.dirpath=again"]
+        )
+        == 0
+    )
     assert Calibration.load("again/calibration.json") == Calibration.load(checkpoint)
 
 
@@ -64,7 +71,13 @@ def test_predict_keeps_the_input_order_under_ddp():
     semicp("fit", "digits", *QUICK)
     options = [f"--ckpt_path={only('calibrated.ckpt')}", "--data.n_holdout=131"]
     semicp("predict", "digits", *options, "--output=alone.csv")
-    command = [sys.executable, "-m", "lightning_semicp", "predict", f"--config={CONFIGS}/digits.yaml"]
+    command = [
+        sys.executable,
+        "-m",
+        "lightning_semicp",
+        "predict",
+        f"--config={CONFIGS}/digits.yaml",
+    ]
     ddp = ["--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu"]
     subprocess.run([*command, *options, *ddp], check=True, timeout=200)
     assert len(read_csv("alone.csv")) == 131
@@ -75,17 +88,28 @@ def test_predict_keeps_the_input_order_under_ddp():
 def test_the_cifar_configs_on_tiny_folders(classes):
     make_classes(Path("data/train"), classes, 3 if classes == 10 else 1)
     make_images(Path("new"), 3)
-    options = [*TINY, "--data.dataset=folder", "--data.batch_size=4", "--trainer.limit_train_batches=1"]
+    options = [
+        *TINY,
+        "--data.dataset=folder",
+        "--data.batch_size=4",
+        "--trainer.limit_train_batches=1",
+    ]
     assert semicp("fit", f"cifar{classes}", *options) == 0
     checkpoint = only("calibrated.ckpt")
     assert Calibration.load(checkpoint).class_names[-1] == f"class{classes - 1:04}"
-    semicp("predict", f"cifar{classes}", *options, "--ckpt_path", checkpoint, "--data.predict_root=new")
-    assert [row["input"] for row in read_csv("predictions.csv")] == [f"new/00{i}.png" for i in range(3)]
+    semicp(
+        "predict", f"cifar{classes}", *options, "--ckpt_path", checkpoint, "--data.predict_root=new"
+    )
+    assert [row["input"] for row in read_csv("predictions.csv")] == [
+        f"new/00{i}.png" for i in range(3)
+    ]
 
 
 def test_the_imagenet_config_with_cached_weights(monkeypatch, capsys):
     monkeypatch.setenv("TORCH_HOME", "torch")
-    cached = Path("torch/hub/checkpoints", Path(torchvision.models.SqueezeNet1_1_Weights.DEFAULT.url).name)
+    cached = Path(
+        "torch/hub/checkpoints", Path(torchvision.models.SqueezeNet1_1_Weights.DEFAULT.url).name
+    )
     cached.parent.mkdir(parents=True)
     torch.save(torchvision.models.squeezenet1_1().state_dict(), cached)
     options = [*TINY, "--model.model.name=squeezenet1_1"]
@@ -103,8 +127,12 @@ def test_a_point_of_the_sweep_logs_its_metric_to_wandb():
     raw.mkdir(parents=True)
     for part in ("train", "t10k"):
         pixels = np.random.default_rng(0).bytes(40 * 28 * 28)
-        (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4I", 2051, 40, 28, 28) + pixels)
-        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2I", 2049, 40) + bytes(range(10)) * 4)
+        (raw / f"{part}-images-idx3-ubyte").write_bytes(
+            struct.pack(">4I", 2051, 40, 28, 28) + pixels
+        )
+        (raw / f"{part}-labels-idx1-ubyte").write_bytes(
+            struct.pack(">2I", 2049, 40) + bytes(range(10)) * 4
+        )
     Path("configs").symlink_to(CONFIGS)
     sweep = yaml.safe_load(Path("configs/sweep.yaml").read_text())
     point = [f"--{name}={choices['values'][1]}" for name, choices in sweep["parameters"].items()]
@@ -118,7 +146,9 @@ def test_a_point_of_the_sweep_logs_its_metric_to_wandb():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_from_windows(encoding):
-    text = (CONFIGS / "digits.yaml").read_text().replace("alpha: 0.1", "alpha: 0.25\n  dirpath: été")
+    text = (
+        (CONFIGS / "digits.yaml").read_text().replace("alpha: 0.1", "alpha: 0.25\n  dirpath: été")
+    )
     Path("own.yaml").write_text(text, encoding=encoding, newline="\r\n")
     assert main(["fit", "--config", "own.yaml", *QUICK]) == 0
     assert Calibration.load("été/calibration.json").alpha == 0.25
@@ -156,7 +186,12 @@ def test_the_demo():
     printed = subprocess.check_output([sys.executable, "-m", "lightning_semicp", "demo"], text=True)
     redraws = [line.split() for line in printed.splitlines() if line.startswith("digits")]
     gaps = {row[4]: float(row[6]) for row in redraws}
-    assert gaps["oracle"] < min(gaps["nnm"], gaps["soft"]) <= max(gaps["nnm"], gaps["soft"]) < gaps["split"]
+    assert (
+        gaps["oracle"]
+        < min(gaps["nnm"], gaps["soft"])
+        <= max(gaps["nnm"], gaps["soft"])
+        < gaps["split"]
+    )
     assert "prediction set" in printed
     logged = {item.key for r in toys.wandb_records("runs") for item in r.summary.update}
     assert "semicp/holdout/cov_gap" in logged

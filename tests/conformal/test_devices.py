@@ -87,7 +87,7 @@ def test_a_run_on_cuda(precision):
     semicp = toys.callback(holdout=toys.loader(toys.HOLDOUT))
     options = {"accelerator": "cuda", "devices": 1, "precision": precision}
     module, _ = toys.fit(semicp, model=SemiCPModule(toys.network()), **options)
-    assert semicp.calibration.threshold == pytest.approx(toys.expected(module).threshold, abs=0.02)
+    assert torch.allclose(semicp.calibration.threshold, toys.expected(module).threshold, atol=0.02)
 
 
 @pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs an MPS device")

@@ -111,7 +111,7 @@ def test_groups_from_features_export_with_their_centroids():
     )
     toys.fit(semicp, model=SemiCPModule(net))
     calibration, x = semicp.calibration, toys.HOLDOUT[0]
-    module = calibration.wrap(net)
+    module = calibration.wrap(net.eval())
     sets = calibration.predict(net(x), features=net[:3](x))
     assert len(calibration.threshold.unique()) == 3
     assert torch.equal(module(x), sets)

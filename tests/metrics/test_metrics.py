@@ -67,7 +67,13 @@ def test_a_collection_keeps_unlike_metrics_apart():
 
 def test_values_equal_torchcps():
     # Recorded from TorchCP 1.2.1 on these rows, at alpha 0.2.
-    recorded = {'coverage': 0.8025, 'size': 4.2525, 'class gap': 6.525256, 'classes under': 4.0, 'sscv': 0.125926}
+    recorded = {
+        "coverage": 0.8025,
+        "size": 4.2525,
+        "class gap": 6.525256,
+        "classes under": 4.0,
+        "sscv": 0.125926,
+    }
     for name, value in recorded.items():
         metric = cases()[name][0]
         assert metric(*columns(metric)).item() == pytest.approx(value, rel=1e-5)

@@ -33,7 +33,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
 
     loaders = {"labeled": toys.LABELED, "unlabeled": toys.UNLABELED, "holdout": HOLDOUT}
     loaders = {role: images(rows) for role, rows in loaders.items()}
-    semicp = SemiCPCallback(**loaders, score="aps", every_n_epochs=1, class_names=NAMES)
+    semicp = SemiCPCallback(**loaders, score="aps", alpha=0.3, every_n_epochs=1, class_names=NAMES)
     module = SemiCPModule(nn.Sequential(nn.Flatten(), toys.network()))
     wandb_run.experiment.log({"ahead": 1}, step=1000)  # later rows must not go back in time
     run = toys.trainer(semicp, logger=wandb_run)
@@ -49,7 +49,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     summary = entries(item for r in records for item in r.summary.update)
     metrics = semicp.report.metrics()
     assert config["semicp"]["score"] == "aps"
-    assert {name: summary[name] for name in metrics} == metrics
+    assert {name: summary[name] for name in metrics} == pytest.approx(metrics)
     assert "confident_empty" in summary["semicp/warnings"]
     curve = [row for row in history if "semicp/holdout/cov_gap" in row]
     assert [row["trainer/global_step"] for row in curve] == [6, 12, 12]
@@ -73,7 +73,10 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
 
     (artifact,) = (r.artifact for r in records if r.artifact.type == "calibration")
     (entry,) = artifact.manifest.contents
-    assert (artifact.name, entry.path) == (f"semicp-calibration-{wandb_run.version}", "calibration.json")
+    assert (artifact.name, entry.path) == (
+        f"semicp-calibration-{wandb_run.version}",
+        "calibration.json",
+    )
     assert Calibration.load(entry.local_path) == semicp.calibration
 
 

@@ -19,7 +19,13 @@ from tests import reference, toys
 
 X, Y = reference.classifier(3000)
 FEATURES = np.random.default_rng(0).standard_normal((3000, 3))
-OUTPUTS = Outputs("toy", torch.tensor(X), torch.tensor(Y), groups=torch.arange(3000) % 3, features=torch.tensor(FEATURES))
+OUTPUTS = Outputs(
+    "toy",
+    torch.tensor(X),
+    torch.tensor(Y),
+    groups=torch.arange(3000) % 3,
+    features=torch.tensor(FEATURES),
+)
 
 
 def one_draw(**settings):
@@ -41,9 +47,13 @@ def test_a_trial_is_what_calibrate_gives(method, condition):
     calibration = calibrate(X[few], Y[few], X[many], estimator=method, **settings, **groups)
     sets = calibration.predict(X[test], test % 3 if grouped else None).numpy()
     cells = {"marginal": 0 * test, "group": test % 3}.get(condition, Y[test])
-    gaps = [abs(reference.coverage(sets[cells == c], Y[test][cells == c]) - 0.9) for c in set(cells)]
+    gaps = [
+        abs(reference.coverage(sets[cells == c], Y[test][cells == c]) - 0.9) for c in set(cells)
+    ]
     assert trial.coverage == reference.coverage(sets, Y[test])
-    assert (trial.avg_size, trial.cov_gap) == pytest.approx((sets.sum(1).mean(), 100 * np.mean(gaps)))
+    assert (trial.avg_size, trial.cov_gap) == pytest.approx(
+        (sets.sum(1).mean(), 100 * np.mean(gaps))
+    )
     assert trial.diagnostics == calibration.diagnostics
 
 
@@ -111,7 +121,9 @@ def test_the_command_writes_tables_and_plots_and_logs_them(capsys):
     document = json.loads(Path("out/study.json").read_text())
     assert len(document["results"]) == len(Path("out/study.csv").read_text().splitlines()) - 1 == 32
     split, nnm, _, oracle = (row["cov_gap"] for row in document["overall"])
-    assert document["overall"][1]["gap_improvement"] == pytest.approx((split - nnm) / (split - oracle))
+    assert document["overall"][1]["gap_improvement"] == pytest.approx(
+        (split - nnm) / (split - oracle)
+    )
     summary = {i.key: i.value_json for r in toys.wandb_records("out") for i in r.summary.update}
     assert float(summary["study/nnm/cov_gap"]) == nnm
 

@@ -34,17 +34,19 @@ def test_a_run_ends_calibrated_saved_and_logged(capsys):
         assert logged[f"{prefix}/threshold"] == calibration.threshold
         for role, rows in (("labeled", LABELED), ("holdout", HOLDOUT)):
             sets = calibration.predict(toys.logits(model, rows))
-            rate, size = coverage(sets, rows[1]), sets.sum(1).float()
+            rate, size = coverage(sets, rows[1]), sets.sum(1).numpy()
             names = ("coverage", "cov_gap", "avg_size", "empty_rate")
             assert [logged[f"{prefix}/{role}/{name}"] for name in names] == pytest.approx(
-                [rate, 100 * abs(rate - 0.8), size.mean(), (size == 0).float().mean()]
+                [rate, 100 * abs(rate - 0.8), size.mean(), (size == 0).mean()]
             )
     printed = capsys.readouterr()
     assert "labeled (in-sample)" in printed.out
     assert "SemiCP: unlabeled" in printed.err
 
 
-@pytest.mark.parametrize("options", [{}, {"every_n_epochs": 1, "score": "saps", "estimator": "soft"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"every_n_epochs": 1, "score": "saps", "estimator": "soft"}]
+)
 def test_training_is_unchanged_bit_for_bit(options):
     def train(*callbacks):
         torch.manual_seed(1)
@@ -59,7 +61,9 @@ def test_training_is_unchanged_bit_for_bit(options):
 
 def test_early_stopping_still_calibrates():
     semicp = callback()
-    model, run = fit(semicp, EarlyStopping("worsening", patience=1), val=loader(HOLDOUT), max_epochs=9)
+    model, run = fit(
+        semicp, EarlyStopping("worsening", patience=1), val=loader(HOLDOUT), max_epochs=9
+    )
     assert run.current_epoch == 2
     assert semicp.calibration.threshold == expected(model).threshold
 
@@ -98,7 +102,7 @@ def test_fast_dev_run_reads_a_batch_and_writes_nothing():
 def test_the_tuner_does_not_calibrate():
     semicp, module = callback(), SemiCPModule(toys.network())
     run = trainer(semicp)
-    Tuner(run).lr_find(module, loader(toys.TRAIN), num_training=20)
+    Tuner(run).lr_find(module, loader(toys.TRAIN, 4), num_training=30, early_stop_threshold=None)
     assert semicp.calibration is None
     assert not Path("semicp").exists()
     run.fit(module, loader(toys.TRAIN))
@@ -153,7 +157,9 @@ def test_conditions_reach_the_checkpoint_and_the_logs(condition, estimator):
         names = ["north" if value > 0 else "south" for value in rows[0][:, 0]]
         return torch.utils.data.DataLoader(list(zip(*rows, names, strict=True)), 16), names
 
-    (labeled, few), (unlabeled, many), (holdout, names) = map(with_groups, (LABELED, UNLABELED, HOLDOUT))
+    (labeled, few), (unlabeled, many), (holdout, names) = map(
+        with_groups, (LABELED, UNLABELED, HOLDOUT)
+    )
     settings = {"condition": condition, "estimator": estimator, "min_coverage": 0.5}
     semicp = SemiCPCallback(labeled=labeled, unlabeled=unlabeled, holdout=holdout, **settings)
     module, run = fit(semicp, model=SemiCPModule(toys.network()))
@@ -164,7 +170,9 @@ def test_conditions_reach_the_checkpoint_and_the_logs(condition, estimator):
 
     module = SemiCPModule.load_from_checkpoint(semicp.checkpoint_path, model=toys.network())
     sets = torch.cat([batch["sets"] for batch in trainer().predict(module, holdout)])
-    assert torch.equal(sets, calibration.predict(toys.logits(module, HOLDOUT), names if grouped else None))
+    assert torch.equal(
+        sets, calibration.predict(toys.logits(module, HOLDOUT), names if grouped else None)
+    )
     cells = HOLDOUT[0][:, 0] > 0 if grouped else HOLDOUT[1]
     gaps = [abs(coverage(sets[cells == c], HOLDOUT[1][cells == c]) - 0.9) for c in cells.unique()]
     logged = run.callback_metrics[f"semicp/holdout/{'group' if grouped else 'class'}_cov_gap"]
@@ -179,7 +187,9 @@ def test_groups_by_k_means_are_assigned_at_deployment():
     def groups(rows):
         return torch.cdist(model.eval().net[:3](rows[0]).double(), centers).argmin(1)
 
-    own = expected(model, condition="group", labeled_groups=groups(LABELED), unlabeled_groups=groups(UNLABELED))
+    own = expected(
+        model, condition="group", labeled_groups=groups(LABELED), unlabeled_groups=groups(UNLABELED)
+    )
     module = SemiCPModule(model.net, calibration=Calibration.load(semicp.calibration_path))
     (batch,) = trainer().predict(module, loader(HOLDOUT[:1], 200))
     assert torch.equal(batch["sets"], own.predict(toys.logits(model, HOLDOUT), groups(HOLDOUT)))
@@ -280,6 +290,12 @@ def test_curves_can_be_monitored(val):
     semicp = callback(holdout=loader(HOLDOUT), every_n_epochs=3, weights="best")
     best = ModelCheckpoint(monitor=name)
     _, run = fit(best, EarlyStopping(name, patience=9), semicp, Watcher(), val=val, max_epochs=7)
-    assert [a is b for a, b in zip(curve[1:], curve[2:], strict=False)] == [True, False, True, True, False]
+    assert [a is b for a, b in zip(curve[1:], curve[2:], strict=False)] == [
+        True,
+        False,
+        True,
+        True,
+        False,
+    ]
     assert run.callback_metrics[name] == best.best_model_score == min(curve[1:])
     assert Calibration.load(best.best_model_path).threshold == semicp.calibration.threshold

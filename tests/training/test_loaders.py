@@ -16,7 +16,9 @@ FEW, MANY, HELD = loader(LABELED), loader(UNLABELED[:1]), loader(HOLDOUT)
 
 def assert_clean(semicp, model):
     assert (semicp.calibration.n_labeled, semicp.calibration.n_unlabeled) == (41, 203)
-    assert semicp.calibration.threshold.item() == pytest.approx(expected(model).threshold, abs=1e-6)
+    assert semicp.calibration.threshold.item() == pytest.approx(
+        expected(model).threshold.item(), abs=1e-6
+    )
 
 
 def calibrated(semicp, model):

@@ -9,7 +9,17 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau, StepLR
 
 from lightning_semicp import SemiCPCallback, SemiCPModule
 from tests import toys
-from tests.toys import HOLDOUT, LABELED, UNLABELED, callback, expected, fit, loader, network, trainer
+from tests.toys import (
+    HOLDOUT,
+    LABELED,
+    UNLABELED,
+    callback,
+    expected,
+    fit,
+    loader,
+    network,
+    trainer,
+)
 
 
 @pytest.mark.parametrize("weights_only", [False, True])
@@ -22,7 +32,12 @@ def test_the_calibration_survives_checkpoints(weights_only):
     (batch,) = trainer().predict(loaded, loader(HOLDOUT[:1], 200))
     logits = toys.logits(module, HOLDOUT)
     sets = expected(module, temperature=2).predict(logits)
-    wanted = {"sets": sets, "size": sets.sum(1), "top1": logits.argmax(1), "probs": (logits / 2).softmax(1)}
+    wanted = {
+        "sets": sets,
+        "size": sets.sum(1),
+        "top1": logits.argmax(1),
+        "probs": (logits / 2).softmax(1),
+    }
     torch.testing.assert_close(batch, wanted)
 
 
@@ -30,7 +45,9 @@ def test_a_given_calibration_replaces_the_checkpoints():
     semicp = callback()
     module, _ = fit(semicp, model=SemiCPModule(network()))
     own = expected(module, alpha=0.3)
-    loaded = SemiCPModule.load_from_checkpoint(semicp.checkpoint_path, model=network(), calibration=own)
+    loaded = SemiCPModule.load_from_checkpoint(
+        semicp.checkpoint_path, model=network(), calibration=own
+    )
     (batch,) = trainer().predict(copy.deepcopy(loaded), loader(HOLDOUT, 200))
     assert torch.equal(batch["sets"], own.predict(toys.logits(module, HOLDOUT)))
 
@@ -58,10 +75,15 @@ def test_predicting_says_what_is_missing_or_wrong():
 
 @pytest.mark.parametrize(
     ("scheduler", "rate"),
-    [(partial(StepLR, step_size=1, gamma=0.5), 0.025), (partial(ReduceLROnPlateau, patience=9), 0.1)],
+    [
+        (partial(StepLR, step_size=1, gamma=0.5), 0.025),
+        (partial(ReduceLROnPlateau, patience=9), 0.1),
+    ],
 )
 def test_optimizer_and_scheduler(scheduler, rate):
-    module = SemiCPModule(network(), optimizer=partial(torch.optim.SGD, lr=0.1), scheduler=scheduler)
+    module = SemiCPModule(
+        network(), optimizer=partial(torch.optim.SGD, lr=0.1), scheduler=scheduler
+    )
     _, run = fit(model=module, val=loader(HOLDOUT))
     assert isinstance(run.optimizers[0], torch.optim.SGD)
     assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(rate)
@@ -81,7 +103,9 @@ def test_unlabeled_validation_batches_are_ignored(val, callbacks):
     logged = {k: v for k, v in run.callback_metrics.items() if k.startswith("val")}
     logits, labels = toys.logits(module, LABELED), LABELED[1]
     accuracy = (logits.argmax(1) == labels).float().mean()
-    torch.testing.assert_close(logged, {"val_loss": nn.functional.cross_entropy(logits, labels), "val_acc": accuracy})
+    torch.testing.assert_close(
+        logged, {"val_loss": nn.functional.cross_entropy(logits, labels), "val_acc": accuracy}
+    )
 
 
 @pytest.mark.parametrize(

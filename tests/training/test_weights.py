@@ -58,7 +58,9 @@ def test_the_runs_precision(precision):
     module, run = fit(semicp, model=SemiCPModule(toys.network()), precision=precision)
     plugin = run.precision_plugin
     with plugin.forward_context():
-        outputs = [toys.logits(module, plugin.convert_input(r)) for r in (toys.LABELED, toys.UNLABELED)]
+        outputs = [
+            toys.logits(module, plugin.convert_input(r)) for r in (toys.LABELED, toys.UNLABELED)
+        ]
     own = toys.calibrate(outputs[0], toys.LABELED[1], outputs[1])
     assert semicp.calibration.threshold == own.threshold
     (batch,) = run.predict(module, loader(toys.LABELED, 64))

@@ -5,7 +5,9 @@ from PIL import Image
 def make_images(folder, count, size=32):
     folder.mkdir(parents=True)
     for index in range(count):
-        pixels = np.random.default_rng([index, *str(folder).encode()]).integers(256, size=(size, size, 3))
+        pixels = np.random.default_rng([index, *str(folder).encode()]).integers(
+            256, size=(size, size, 3)
+        )
         Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{index:03}.png")
 
 

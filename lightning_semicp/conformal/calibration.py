@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_semicp.conformal import storage
 from lightning_semicp.conformal.codec import decode, encode
 from lightning_semicp.conformal.conditions import Thresholds
-from lightning_semicp.conformal.devices import chunked, device_of, exact, on_host
+from lightning_semicp.conformal.devices import chunked, exact, on_host
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose, listed
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.estimate import Estimate, read_labeled, read_unlabeled
@@ -18,7 +18,7 @@ from lightning_semicp.conformal.export import SetPredictor
 from lightning_semicp.conformal.files import StrPath, write_text
 from lightning_semicp.conformal.fingerprint import Fingerprint
 from lightning_semicp.conformal.groups import GroupIndex, Key, as_keys, find_on_device
-from lightning_semicp.conformal.reader import Batch, Reader, batches_with
+from lightning_semicp.conformal.reader import Batch, Reader, batches_with, with_device
 from lightning_semicp.conformal.sets import prediction_sets
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.traffic import Drift, doubt_histogram
@@ -144,7 +144,7 @@ class Calibration:
             )
         self._check_grouping(groups, features)
         batches = batches_with(unlabeled_logits, "groups", groups, features)
-        device = device_of(unlabeled_logits)
+        device, batches = with_device(batches)
         estimate = read_unlabeled(batches, self.estimate.labeled, self.settings, device)
         if not estimate.traffic.any():
             raise ValueError("`unlabeled_logits` has no rows. Pass the new traffic's outputs.")
@@ -294,7 +294,7 @@ def calibrate(
     if method.condition != "group" and not (labeled_groups is None and unlabeled_groups is None):
         raise ValueError("Groups were given, so set `condition='group'` or leave them out.")
     batches = batches_with(unlabeled_logits, "unlabeled_groups", unlabeled_groups)
-    device = device_of(labeled_logits, unlabeled_logits)
+    device, batches = with_device(batches, labeled_logits)
     labeled = read_labeled([Batch(labeled_logits, labels, labeled_groups)], method, device)
     calibration = Calibration(method, read_unlabeled(batches, labeled, method, device))
     if unlabeled_logits is not None and method.estimator != "split" and not calibration.n_unlabeled:

@@ -1,11 +1,13 @@
 """Checking a stream of batches, with one look at the result when the stream ends."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.devices import device_of
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.groups import as_keys
 from lightning_semicp.conformal.inputs import (
@@ -42,6 +44,12 @@ def batches_with(outputs: Any, name: str, groups: Any, features: Any = None) -> 
         yield Batch(part, None, keys and keys[rows], None if features is None else features[rows])
     if keys is not None and len(keys) != start:
         raise ValueError(f"`{name}` has {len(keys)} entries, but there are {start} unlabeled rows.")
+
+
+def with_device(batches: Iterator[Batch], *others: Any) -> tuple[torch.device, Iterator[Batch]]:
+    """Where to work on `batches` and `others`, judged by the first batch, and all the batches."""
+    head = list(islice(batches, 1))
+    return device_of(*(batch.outputs for batch in head), *others), chain(head, batches)
 
 
 class Reader:

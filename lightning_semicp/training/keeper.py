@@ -95,7 +95,7 @@ class Keeper:
         restored = self._restored and Calibration.from_json(self._restored)
         of_module = module.current_calibration() if isinstance(module, SemiCPModule) else None
         found = next((c for c in (held, restored, of_module) if c and c.fits(module)), None)
-        if not peers_of(trainer).first(found is not None) or found is None:
+        if not all(peers_of(trainer).gather(found is not None)) or found is None:
             return None
         if found is not held:
             self._outcome.set(_outcome_of(found, trainer.ckpt_path))

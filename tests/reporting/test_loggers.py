@@ -50,7 +50,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     metrics = semicp.report.metrics()
     assert config["semicp"]["score"] == "aps"
     assert {name: summary[name] for name in metrics} == pytest.approx(metrics)
-    assert "confident_empty" in summary["semicp/warnings"]
+    assert summary["semicp/warnings"].split(", ") == list(semicp.report.warnings)
     curve = [row for row in history if "semicp/holdout/cov_gap" in row]
     assert [row["trainer/global_step"] for row in curve] == [6, 12, 12]
     assert curve[-1]["split/holdout/avg_size"] == metrics["split/holdout/avg_size"]

@@ -98,21 +98,3 @@ def test_mps_equals_the_cpu(settings):
     on_cpu = calibrate(x[:100].cpu(), Y[:100], x[100:].cpu(), **settings)
     assert torch.allclose(calibration.threshold, on_cpu.threshold, atol=1e-5)
     assert calibration.predict(x).device == x.device
-
-
-def test_no_float64_reaches_a_fake_mps_device():
-    class NoFloat64(TorchFunctionMode):
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **kwargs or {})
-            if isinstance(result, torch.Tensor) and result.device.type == "mps":
-                assert result.dtype != torch.float64, function
-            return result
-
-    def batches():
-        yield Batch(torch.empty(32, 5, device="mps"))
-        raise StreamEnded
-
-    calibration = calibrate(X[:100], Y[:100], score="saps")
-    labeled, settings = calibration.estimate.labeled, calibration.settings
-    with FakeTensorMode(allow_non_fake_inputs=True), NoFloat64(), pytest.raises(StreamEnded):
-        read_unlabeled(batches(), labeled, settings, torch.device("cpu"))

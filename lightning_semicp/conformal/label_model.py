@@ -30,8 +30,8 @@ class Constants:
 
     prior_scale: float = 0.2  # of the Cauchy prior on log T
     noise_decay: float = 1.5  # noise falls as rank ** -noise_decay
-    half_trust: float = 60  # labeled rows at which the smoothed residual counts half
-    bandwidth: float = 0.25  # of the residual's smoothing, times 1 / sqrt(n)
+    half_trust: float = 30  # labeled rows at which the smoothed residual counts half
+    bandwidth: float = 0.125  # of the residual's smoothing, times 1 / sqrt(n)
 
 
 DEFAULTS = Constants()

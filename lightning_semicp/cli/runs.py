@@ -1,5 +1,6 @@
 """`semicp fit`, `validate`, `test` and `predict`, which are LightningCLI."""
 
+import pickle
 import warnings
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveCon
 
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.cli.writer import SetWriter
+from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.files import write_text
 from lightning_semicp.training.callback import SemiCPCallback
 from lightning_semicp.training.folder import logger_folder
@@ -39,6 +41,19 @@ class SemiCPCLI(LightningCLI):
         if self.subcommand in ("test", "predict") and not self.config[self.subcommand].ckpt_path:
             raise ValueError("Pass the calibrated checkpoint as --ckpt_path.")
 
+    def before_validate(self) -> None:
+        if not self.config["validate.ckpt_path"] and not hasattr(self.model.model, "preprocess"):
+            warn("With no --ckpt_path, the model is calibrated as it was built, perhaps untrained.")
+
+    def after_test(self) -> None:
+        if (
+            self.trainer.is_global_zero
+            and "semicp/test/coverage" not in self.trainer.callback_metrics
+        ):
+            raise ValueError(
+                "The checkpoint has no calibration. Run `semicp validate` on it first."
+            )
+
     def before_predict(self) -> None:
         self.config_init["predict.return_predictions"] = False
         self.trainer.callbacks.append(SetWriter(Path(self.config["predict.output"])))  # type: ignore[attr-defined]
@@ -61,3 +76,5 @@ def run(arguments: list[str]) -> None:
         )
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
+    except pickle.UnpicklingError as error:
+        raise ValueError("--ckpt_path is not a checkpoint that can be opened safely.") from error

@@ -236,11 +236,6 @@ class Calibration:
         )
 
     def __post_init__(self) -> None:
-        if self.class_names is not None and len(self.class_names) != self.num_classes:
-            raise ValueError(
-                f"`class_names` has {len(self.class_names)} names, but the model has "
-                f"{self.num_classes} classes."
-            )
         self._table  # noqa: B018  (so that `predict` never computes it, perhaps while traced)
 
     @cached_property

@@ -98,7 +98,8 @@ class Distribution:
             return (size + 1 - passed) / (size + 1)
         low, high = pad(knots, (1, 0))[above], pad(knots, (0, 1))[above]
         between = 1 - (passed - 1 + (scores - low) / (high - low)) / (size - 1)
-        return torch.where(passed == 0, 1.0, torch.where(owner[above + 1] == cells, between, 0.0))
+        between = torch.where(owner[above + 1] == cells, between, (size - passed) / size)
+        return torch.where(passed == 0, 1.0, between)
 
     def thinned(self, alpha: float, interpolate: bool, steps: int) -> "Distribution":
         """A distribution of bounded size, on the CPU.

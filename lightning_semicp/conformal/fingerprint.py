@@ -26,11 +26,9 @@ class Fingerprint:
         return cls(*(tuple(sorted(_checksums(state, dtype))) for dtype in types))
 
     def matches(self, state: Mapping[str, Any]) -> bool:
-        """Whether `state` holds these weights. Either side may have extra tensors, such as a
-        loss's class weights or a preprocessing step's means."""
-        found = _checksums(state, None)
-        known = {*self.full, *self.float16, *self.bfloat16}
-        return found <= known or any(found >= set(sums) for sums in vars(self).values())
+        """Whether all weights in `state` were calibrated. Some may be absent: a network deployed
+        alone lacks, say, the class weights of the loss that it was trained with."""
+        return _checksums(state, None) <= {*self.full, *self.float16, *self.bfloat16}
 
 
 def _checksums(state: Mapping[str, Any], through: torch.dtype | None) -> set[int]:

@@ -17,6 +17,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        if any(part.ndim > 1 or part.shape != value[0].shape for part in value):
+            raise ValueError(
+                f"`{name}` must be one tensor, but is {len(value)} of them. Join batches with "
+                "`torch.cat`; if a model returns several things, pick the logits with `logits_fn`."
+            )
         return torch.stack(value).detach()
     try:
         array = np.asarray(value)
@@ -50,7 +55,7 @@ def as_outputs(name: str, value: Any, probs: bool, num_classes: int | None = Non
     """
     x = as_tensor(name, logits_of(value))
     shape = list(x.shape)
-    if x.is_complex() or x.ndim not in (1, 2) or 0 in shape[1:]:
+    if x.is_complex() or x.ndim > 2 or 0 in shape[1:]:
         raise ValueError(
             f"`{name}` must be real with shape [B, K], or [B] for one sigmoid output, but has "
             f"shape {shape} and type {x.dtype}. For a prediction per pixel or token, reshape to "
@@ -58,7 +63,7 @@ def as_outputs(name: str, value: Any, probs: bool, num_classes: int | None = Non
         )
     if x.dtype != torch.float64:
         x = x.float()
-    if x.ndim == 1 or shape[1] == 1:
+    if x.ndim < 2 or shape[1] == 1:  # `squeeze` makes a batch of one a scalar
         x = x.reshape(-1, 1)
         x = torch.cat([1 - x, x], 1) if probs else torch.cat([-x, x], 1).clamp(max=0)
     if num_classes is not None and x.shape[1] != num_classes:
@@ -102,13 +107,17 @@ def bad_labels_message(name: str, count: int, num_classes: int | None = None) ->
     )
 
 
+def _is_row(item: Any) -> bool:
+    return logits_of(item) is item and np.ndim(item) < 2
+
+
 def batches_of(value: Any) -> Iterator[Any]:
     """The batches in an iterable of batches, or slices of one array, tensor or list of rows."""
     value = logits_of(value)
     if isinstance(value, Tensor | np.ndarray) and value.ndim > 0:
         step = min(_BATCH_ROWS, 1 + _BATCH_ELEMENTS // max(1, math.prod(value.shape[1:])))
         yield from (value[start : start + step] for start in range(0, len(value), step))
-    elif isinstance(value, list | tuple) and value and np.ndim(value[0]) < 2:
+    elif isinstance(value, list | tuple) and value and _is_row(value[0]):
         yield value
     elif isinstance(value, Iterable) and not hasattr(value, "__array__"):
         for batch in value:

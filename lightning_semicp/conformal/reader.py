@@ -40,7 +40,7 @@ def batches_with(outputs: Any, name: str, groups: Any, features: Any = None) -> 
     start = 0
     for part in () if outputs is None else batches_of(outputs):
         part = as_tensor("unlabeled_logits", logits_of(part))
-        rows = slice(start, start := start + (len(part) if part.ndim else 0))
+        rows = slice(start, start := start + (len(part) if part.ndim else 1))
         yield Batch(part, None, keys and keys[rows], None if features is None else features[rows])
     if keys is not None and len(keys) != start:
         raise ValueError(f"`{name}` has {len(keys)} entries, but there are {start} unlabeled rows.")

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from lightning_semicp.conformal.devices import (
     Scratch,
-    is_tracing,
     chunked,
     exact,
+    is_tracing,
     on_host,
     sort_values,
     top_class,

@@ -83,7 +83,7 @@ class Outputs:
         if (other.inputs, other.x.shape[1]) != (self.inputs, self.x.shape[1]):
             raise ValueError(
                 f"{other.name} holds {other.inputs} for {other.x.shape[1]} classes, but "
-                f"{self.name} holds {self.inputs} for {self.x.shape[1]}. Both must come from one model."
+                f"{self.name} holds {self.inputs} for {self.x.shape[1]}. Use one model."
             )
         features = None
         if self.features is not None and other.features is not None:

@@ -15,11 +15,15 @@ from lightning_semicp.conformal.files import StrPath
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.training.best import best_checkpointer, load_best_weights
+from lightning_semicp.training.cautions import (
+    warn_of_leaks,
+    warn_of_other_settings,
+    warn_of_stale_monitors,
+)
 from lightning_semicp.training.folder import open_folder
-from lightning_semicp.training.framework import check_strategy, is_trial
+from lightning_semicp.training.framework import allow_no_validation_loader, check_strategy, is_trial
 from lightning_semicp.training.inference import Accessors, first_process_buffers
 from lightning_semicp.training.keeper import Keeper
-from lightning_semicp.training.leaks import leaks
 from lightning_semicp.training.loaders import LoaderSpec, Sources, check_spec, find_sources
 from lightning_semicp.training.module import SemiCPModule
 from lightning_semicp.training.preflight import check_run
@@ -113,6 +117,8 @@ class SemiCPCallback(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
+        if stage == "validate":
+            allow_no_validation_loader(trainer)
         # Go last, so that weight averaging has acted before each of our hooks, and let callbacks
         # for the last weights go before any that loads the best.
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
@@ -125,13 +131,12 @@ class SemiCPCallback(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.weights == "best" and not is_trial(trainer):
             best_checkpointer(trainer)
+        self._keeper.forget()
         self._start(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._sources is not None
-        for message in leaks(trainer, self._sources, self.weights == "best", self._publisher.name):
-            if trainer.is_global_zero:
-                warn(message)
+        self._warn_of_leaks(trainer)
+        warn_of_stale_monitors(trainer, self.every_n_epochs, self._publisher.name)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._calibrate_if_due(trainer)
@@ -144,6 +149,7 @@ class SemiCPCallback(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":
             self._start(trainer)
+            self._warn_of_leaks(trainer)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -154,7 +160,7 @@ class SemiCPCallback(Callback):
             self._finish(trainer)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        calibration = self._keeper.adopt(trainer)
+        calibration = self._keeper.adopt(trainer, self.settings)
         if calibration is None:
             warn(
                 "No test figures were logged, because there is no calibration for these weights. "
@@ -162,9 +168,18 @@ class SemiCPCallback(Callback):
                 "or call `trainer.validate` on these weights first."
             )
             return
+        warn_of_other_settings(trainer, calibration, self.settings)
         tested = self._procedure.test(trainer, calibration)
         self._keeper.add_figures(trainer, tested)
         self._publisher.tested(trainer, tested)
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (
+            isinstance(pl_module, SemiCPModule)
+            and pl_module.calibration
+            and not self._publisher.position
+        ):
+            warn_of_other_settings(trainer, pl_module.calibration, self.settings)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "validate" and self._sources is None:  # Lightning skipped its loop
@@ -181,20 +196,24 @@ class SemiCPCallback(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        self._keeper.take_from_checkpoint(checkpoint, self._publisher.position)
+        self._keeper.take_from_checkpoint(checkpoint)
 
     def _start(self, trainer: Trainer) -> None:
         with isolate_rng():  # the user's loader hooks may draw random numbers
             sources = find_sources(trainer, self._specs, self.settings.estimator != "split")
             check_run(trainer, self._procedure, sources)
         self._sources = sources
-        self._keeper.forget()
         if isinstance(module := trainer.lightning_module, SemiCPModule) and sources.unlabeled:
-            module.unlabeled_validation_index = sources.unlabeled.validation_index
+            index = sources.unlabeled.validation_index
+            module.unlabeled_validation_index = index if len(sources.validation) > 1 else None
         if not is_trial(trainer):
             name, position = self._publisher.name, self._publisher.position
             self._folder = open_folder(trainer, self.dirpath, name, shares_dirpath=position > 0)
         self._publisher.started(trainer, self.settings)
+
+    def _warn_of_leaks(self, trainer: Trainer) -> None:
+        assert self._sources is not None
+        warn_of_leaks(trainer, self._sources, self.weights == "best", self._publisher.name)
 
     def _calibrate_if_due(self, trainer: Trainer) -> None:
         """Calibrate before validation if there is one, or else after the epoch."""

@@ -1,12 +1,13 @@
 """The folder that a run's calibration, checkpoint and report go to."""
 
+from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 
 from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.files import StrPath
-from lightning_semicp.reporting.report import UNFINISHED_FILE
+from lightning_semicp.reporting.report import REPORT_FILE, UNFINISHED_FILE
 from lightning_semicp.training.framework import peers_of
 
 
@@ -22,6 +23,8 @@ def open_folder(trainer: Trainer, dirpath: StrPath | None, name: str, shares_dir
             try:
                 folder.mkdir(parents=True, exist_ok=True)
                 (folder / UNFINISHED_FILE).touch()
+                if (folder / REPORT_FILE).exists():  # an earlier run, which stays finished
+                    (folder / UNFINISHED_FILE).unlink()
             except OSError as error:
                 raise ValueError(f"Cannot write to {folder} ({error}). Set `dirpath`.") from error
     return peers.first(folder.absolute())
@@ -31,7 +34,20 @@ def _default(trainer: Trainer, name: str) -> Path:
     """Beside the first logger's checkpoints; with no logger, a folder that no run has used."""
     if folder := logger_folder(trainer):
         return folder / name
-    folders = (_local(trainer.default_root_dir) / name / f"version_{n}" for n in count())
+    return _unused(_local(trainer.default_root_dir) / name, "version")
+
+
+def set_aside(folder: Path, names: Iterable[str]) -> None:
+    """Move an earlier calibration's files to a subfolder. They may be the only copy of a model."""
+    earlier = _unused(folder, "earlier")
+    for name in names:
+        if (folder / name).exists():
+            earlier.mkdir(exist_ok=True)
+            (folder / name).rename(earlier / name)
+
+
+def _unused(parent: Path, stem: str) -> Path:
+    folders = (parent / f"{stem}_{number}" for number in count())
     return next(folder for folder in folders if not folder.exists())
 
 

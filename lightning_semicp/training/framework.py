@@ -44,6 +44,13 @@ def validation_loaders(trainer: Trainer) -> Any:
     return getattr(loaders, "iterables", loaders)  # unwraps a CombinedLoader
 
 
+def allow_no_validation_loader(trainer: Trainer) -> None:
+    """Let `trainer.validate(model)` calibrate with the callback's own loaders alone."""
+    source = trainer.validate_loop._data_source
+    if not source.is_defined():
+        source.instance = []
+
+
 def to_device(trainer: Trainer, batch: Any, loader_index: int) -> Any:
     """Pass `batch` through the precision plugin and the transfer hooks, as validation does."""
     batch = trainer.precision_plugin.convert_input(batch)

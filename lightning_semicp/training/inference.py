@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from pytorch_lightning import Trainer
+from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.utilities.seed import isolate_rng
 from tqdm.auto import tqdm
 
@@ -17,6 +17,7 @@ from lightning_semicp.conformal.reader import Batch
 from lightning_semicp.training.batches import inputs_of, required_groups, required_labels
 from lightning_semicp.training.framework import peers_of, to_device
 from lightning_semicp.training.loaders import Source
+from lightning_semicp.training.module import SemiCPModule
 from lightning_semicp.training.sharding import share_of
 
 
@@ -57,11 +58,19 @@ class Inference:
             heard = stack.enter_context(listening(module, self.layer))
             if self.layer:  # a compiled graph would skip the new hook
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
-            outputs = (
-                logits_fn(module, batch) if logits_fn else call_model(module, inputs_of(batch))
-            )
+            outputs = (logits_fn or _usual_logits)(module, batch)
         labels = None if source.role == "unlabeled" else (labels_fn or required_labels)(batch)
         return Batch(outputs, labels, groups, heard[-1] if heard else None, inputs_of(batch))
+
+
+def _usual_logits(module: LightningModule, batch: Any) -> Any:
+    if isinstance(module, SemiCPModule):  # it fits the inputs to its own network
+        return module(inputs_of(batch))
+    try:
+        return call_model(module, inputs_of(batch))
+    except Exception as error:
+        error.add_note("If `forward` needs more than the batch's inputs, pass `logits_fn`.")
+        raise
 
 
 def _length(loader: Iterable[Any]) -> int | None:

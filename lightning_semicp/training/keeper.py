@@ -13,8 +13,10 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.files import replacing
 from lightning_semicp.conformal.peers import error_kind
+from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage import CHECKPOINT_KEY
 from lightning_semicp.reporting.report import CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE, Report
+from lightning_semicp.training.folder import set_aside
 from lightning_semicp.training.framework import is_trial, peers_of
 from lightning_semicp.training.handoff import Handoff
 from lightning_semicp.training.module import SemiCPModule
@@ -36,7 +38,7 @@ class Outcome:
 class Keeper:
     def __init__(self) -> None:
         self._outcome = Handoff(Outcome())
-        self._restored: str | None = None  # the calibration in the checkpoint that was last loaded
+        self._restored: list[str] = []  # the calibrations in the checkpoint that was last loaded
         self._saving = False
 
     @property
@@ -55,6 +57,9 @@ class Keeper:
 
     def write(self, trainer: Trainer, result: Result, folder: Path) -> None:
         paths = (folder / CALIBRATION_FILE, folder / CHECKPOINT_FILE)
+        with peers_of(trainer).together():
+            if trainer.is_global_zero:
+                set_aside(folder, (REPORT_FILE, CALIBRATION_FILE, CHECKPOINT_FILE, OUTPUTS_FILE))
         self._save_checkpoint(trainer, paths[1])
         with peers_of(trainer).together():
             if trainer.is_global_zero:
@@ -89,12 +94,13 @@ class Keeper:
         if in_advance:
             trainer.strategy.remove_checkpoint(path)
 
-    def adopt(self, trainer: Trainer) -> Calibration | None:
-        """Hold and return a calibration for the module's present weights, if one is at hand."""
+    def adopt(self, trainer: Trainer, settings: Settings) -> Calibration | None:
+        """Hold and return a calibration for the present weights, if possible with `settings`."""
         module, held = trainer.lightning_module, self.outcome.calibration
-        restored = self._restored and Calibration.from_json(self._restored)
         of_module = module.current_calibration() if isinstance(module, SemiCPModule) else None
-        found = next((c for c in (held, restored, of_module) if c and c.fits(module)), None)
+        candidates = filter(None, (held, *map(Calibration.from_json, self._restored), of_module))
+        ranked = sorted(candidates, key=lambda candidate: candidate.settings != settings)
+        found = next((candidate for candidate in ranked if candidate.fits(module)), None)
         if not all(peers_of(trainer).gather(found is not None)) or found is None:
             return None
         if found is not held:
@@ -116,17 +122,19 @@ class Keeper:
     def add_to_checkpoint(
         self, checkpoint: dict[str, Any], module: LightningModule, position: int
     ) -> None:
-        if self._saving:  # weight averaging has put its own copy there
-            checkpoint["state_dict"] = module.state_dict()
+        if self._saving:  # weight averaging has put its own copies there
+            for key in {"state_dict", "current_model_state"} & checkpoint.keys():
+                checkpoint[key] = module.state_dict()
         calibration = self.outcome.calibration
         weights = calibration and calibration.weights
         if calibration and weights and weights.matches(checkpoint["state_dict"]):
-            checkpoint[_own_key(position)] = text = calibration.to_json()
+            checkpoint[f"{CHECKPOINT_KEY}_{position + 1}"] = text = calibration.to_json()
             if self._saving or position == 0:
                 checkpoint[CHECKPOINT_KEY] = text
 
-    def take_from_checkpoint(self, checkpoint: dict[str, Any], position: int) -> None:
-        self._restored = checkpoint.get(_own_key(position), checkpoint.get(CHECKPOINT_KEY))
+    def take_from_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        keys = sorted(key for key in checkpoint if str(key).startswith(CHECKPOINT_KEY))
+        self._restored = [checkpoint[key] for key in keys]
 
     def _save_checkpoint(self, trainer: Trainer, path: Path) -> None:
         self._saving = True
@@ -135,10 +143,6 @@ class Keeper:
         finally:
             self._saving = False
         trainer.strategy.checkpoint_io.teardown()  # waits for an asynchronous writer
-
-
-def _own_key(position: int) -> str:
-    return f"{CHECKPOINT_KEY}_{position + 1}"
 
 
 def _outcome_of(calibration: Calibration, checkpoint: Any) -> Outcome:

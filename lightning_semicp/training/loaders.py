@@ -6,7 +6,7 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, RandomSampler, SequentialSampler
 
 from lightning_semicp.training.framework import validation_loaders
 
@@ -50,7 +50,8 @@ def find_sources(
     found = {role: _named(trainer, role, spec, validation) for role, spec in specs.items()}
     taken = {source.validation_index for source in found.values() if source}
     for role, position in _POSITIONS.items():
-        if found[role] is None and position < len(validation) and position not in taken:
+        wanted = role == "labeled" or needs_unlabeled
+        if wanted and found[role] is None and position < len(validation) and position not in taken:
             found[role] = Source(role, list(validation.values())[position], position)
 
     labeled, unlabeled = found["labeled"], found["unlabeled"]
@@ -91,9 +92,15 @@ def _named(
     elif isinstance(spec, int | str):
         raise ValueError(f"`{role}={spec!r}` names no validation loader. There are: {keys}.")
     assert isinstance(spec, Iterable)
-    dataset = dataset_of(spec)
-    index = next((i for i, other in enumerate(loaders) if dataset_of(other) is dataset), None)
+    index = next((i for i, other in enumerate(loaders) if _same_rows(spec, other)), None)
     return Source(role, spec, index)
+
+
+def _same_rows(first: Any, second: Any) -> bool:
+    """Also for two loaders that a hook made, at two calls, over all of one dataset."""
+    samplers = (getattr(loader, "sampler", None) for loader in (first, second))
+    whole = all(isinstance(sampler, SequentialSampler | RandomSampler) for sampler in samplers)
+    return first is second or (whole and dataset_of(first) is dataset_of(second))
 
 
 def dataset_of(loader: Any) -> Any:

@@ -118,7 +118,7 @@ class SemiCPModule(LightningModule):
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         unlabeled = self._unlabeled_index()
         labels = labels_of(batch)
-        if labels is None or dataloader_idx == unlabeled or (labels < 0).all():
+        if labels is None or dataloader_idx == unlabeled or (torch.as_tensor(labels) < 0).all():
             return
         logits, labels = _for_loss(self(inputs_of(batch)), labels)
         classes = labels.argmax(1) if labels.ndim == 2 else labels

@@ -1,10 +1,11 @@
 """Checks that can refuse a run before its first training step."""
 
 from pytorch_lightning import Trainer
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_semicp.conformal.layers import find_layer
-from lightning_semicp.training.batches import required_groups
+from lightning_semicp.training.batches import required_groups, required_labels
 from lightning_semicp.training.loaders import Sources
 from lightning_semicp.training.procedure import Procedure
 from lightning_semicp.training.sharding import is_indexed
@@ -28,7 +29,12 @@ def check_run(trainer: Trainer, procedure: Procedure, sources: Sources) -> None:
         if not len(loader.dataset):  # type: ignore[arg-type]
             if source is sources.labeled and trainer.world_size == 1:
                 raise ValueError("The labeled loader has no rows. Calibration needs labeled rows.")
-        elif procedure.settings.condition == "group" and procedure.group_layer is None:
-            (procedure.accessors.groups_fn or required_groups)(
-                loader.collate_fn([loader.dataset[0]])
-            )
+            continue
+        batch = loader.collate_fn(
+            [loader.dataset[0]] if loader.batch_sampler else loader.dataset[0]
+        )
+        bare = isinstance(batch, Tensor) or (isinstance(batch, list | tuple) and len(batch) == 1)
+        if bare and source is not sources.unlabeled and procedure.accessors.labels_fn is None:
+            required_labels(batch)
+        if procedure.settings.condition == "group" and procedure.group_layer is None:
+            (procedure.accessors.groups_fn or required_groups)(batch)

@@ -10,6 +10,7 @@ from torch.utils.data import Subset
 from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.calibration import NO_UNLABELED_ROWS, Calibration
 from lightning_semicp.conformal.devices import device_of
+from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.estimate import read_labeled, read_unlabeled
 from lightning_semicp.conformal.fingerprint import Fingerprint
 from lightning_semicp.conformal.groups import Centroids, as_keys, pooled
@@ -68,7 +69,7 @@ class Procedure:
             calibration = Calibration(
                 settings,
                 read_unlabeled(rest, labeled, settings, device_of(device), peers),
-                self.class_names or _class_names(trainer, sources, labeled.num_classes),
+                self._class_names(trainer, sources, labeled.num_classes),
                 peers.first(Fingerprint.of(trainer.lightning_module.state_dict())),
             )
             pair = (calibration, calibration.baseline())
@@ -104,6 +105,8 @@ class Procedure:
                 batches = inference.over(Source(role, loader, index), limit)
                 if evaluation := evaluate(role, batches, *pair, device, peers_of(trainer)):
                     figures[role] = evaluation.comparison
+                else:
+                    warn(f"The {role} loader gave no rows on a second pass, so it has no figures.")
         return Report.of(*pair, figures)
 
     def _centroids(self, inference: Inference, sources: Sources) -> Centroids | None:
@@ -115,6 +118,21 @@ class Procedure:
             centers = find_centers(batches, self.num_groups, self.settings.seed, peers)
             if centers is not None:
                 return Centroids(self.group_layer, centers)
+        return None
+
+    def _class_names(
+        self, trainer: Trainer, sources: Sources, count: int
+    ) -> tuple[str, ...] | None:
+        """The given names, or the datamodule's or the dataset's, if they fit."""
+        if self.class_names is not None and len(self.class_names) != count:
+            warn(f"`class_names` is ignored: it has {len(self.class_names)} for {count} classes.")
+        dataset = dataset_of(sources.labeled.loader)
+        while isinstance(dataset, Subset):
+            dataset = dataset.dataset
+        of_data = getattr(trainer.datamodule, "class_names", None)  # type: ignore[attr-defined]
+        for names in (self.class_names, of_data, getattr(dataset, "classes", None)):
+            if isinstance(names, list | tuple) and len(names) == count:
+                return tuple(map(str, names))
         return None
 
     def _arrays(self, batch: Batch) -> dict[str, np.ndarray]:
@@ -140,15 +158,3 @@ def _keeping(batches: Iterable[Batch], kept: list[Batch]) -> Iterator[Batch]:
             )
         )
         yield kept[-1]._replace(inputs=batch.inputs)
-
-
-def _class_names(trainer: Trainer, sources: Sources, count: int) -> tuple[str, ...] | None:
-    """The datamodule's `class_names`, or the labeled dataset's `classes`, if they fit."""
-    dataset = dataset_of(sources.labeled.loader)
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
-    datamodule = trainer.datamodule  # type: ignore[attr-defined]
-    for names in (getattr(datamodule, "class_names", None), getattr(dataset, "classes", None)):
-        if isinstance(names, list | tuple) and len(names) == count:
-            return tuple(map(str, names))
-    return None

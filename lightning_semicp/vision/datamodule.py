@@ -100,7 +100,7 @@ class ImageDataModule(LightningDataModule):
         if source.train is not None:
             parts.append((source.train, {"val": sizes.pop("val")}))
         for part, wanted in parts:  # the last part's remainder is for training
-            for name, rows in self._deal(len(part), wanted).items():
+            for name, rows in self._deal(len(part), wanted, self.seed).items():
                 transform = augmented if name == "train" else plain
                 self.splits[name] = Split(part, rows, transform, labeled=name != "unlabeled")
         folders = {
@@ -111,16 +111,37 @@ class ImageDataModule(LightningDataModule):
             if folder:
                 self.splits[name] = Split(folder, range(len(folder)), plain, labeled=False)
 
+    def state_dict(self) -> dict[str, Any]:
+        """How the rows were dealt, if training shares its part with calibration."""
+        if not self.splits or self.splits["train"].source is not self.splits["labeled"].source:
+            return {}
+        part = self.splits["train"].source
+        sizes = {name: n for name, n in self.sizes.items() if self.splits[name].source is part}
+        return {"rows": len(part), "sizes": sizes, "seed": self.seed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Refuse splits that would calibrate or measure a checkpoint on its training rows."""
+        predicting = self.trainer is not None and self.trainer.state.fn == "predict"
+        if predicting or self.state_dict().get("rows") != state_dict["rows"]:
+            return
+        seen = set(self._deal(**state_dict)["train"])
+        if leaked := seen & {*self.splits["labeled"].rows, *self.splits["holdout"].rows}:
+            raise ValueError(
+                f"{len(leaked)} labeled or holdout rows were training rows. The checkpoint's "
+                f"splits had seed {state_dict['seed']} and sizes {state_dict['sizes']}. Keep the "
+                "seed, and take any more rows from `n_unlabeled`."
+            )
+
     def _to_tensor(self) -> Any:
         size = self.image_size
         steps = [transforms.Resize(size), transforms.CenterCrop(size)] if size else []
         return transforms.Compose([*steps, transforms.ToTensor()])
 
-    def _deal(self, rows: int, sizes: dict[str, int]) -> dict[str, list[int]]:
+    def _deal(self, rows: int, sizes: dict[str, int], seed: int) -> dict[str, list[int]]:
         if (rest := rows - sum(sizes.values())) < 0:
             wanted = ", ".join(f"n_{name}={size}" for name, size in sizes.items())
             raise ValueError(f"{self.dataset} has {rows} rows here, too few for {wanted}.")
-        order = torch.randperm(rows, generator=torch.Generator().manual_seed(self.seed))
+        order = torch.randperm(rows, generator=torch.Generator().manual_seed(seed))
         shares = zip([*sizes, "train"], order.split([*sizes.values(), rest]), strict=True)
         return {name: sorted(share.tolist()) for name, share in shares}
 

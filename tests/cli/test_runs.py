@@ -67,6 +67,23 @@ def test_fit_test_and_predict_the_digits():
     assert Calibration.load("again/calibration.json") == Calibration.load(checkpoint)
 
 
+def test_checkpoints_and_splits_that_do_not_fit_are_refused(capsys):
+    semicp("fit", "digits", *QUICK)
+    calibrated = f"--ckpt_path={only('calibrated.ckpt')}"
+    for arguments, message in (
+        (("validate", "digits", calibrated, "--data.n_labeled=300"), "were training rows"),
+        (("test", "digits", f"--ckpt_path={only('epoch*.ckpt')}"), "no calibration"),
+        (("test", "digits", f"--ckpt_path={only('calibration.json')}"), "not a checkpoint"),
+        (("predict", "digits"), "--ckpt_path"),
+    ):
+        assert semicp(*arguments) == 2
+        assert message in capsys.readouterr().err
+    assert (
+        semicp("validate", "digits", calibrated, "--data.n_labeled=300", "--data.n_unlabeled=440")
+        == 0
+    )
+
+
 def test_predict_keeps_the_input_order_under_ddp():
     semicp("fit", "digits", *QUICK)
     options = [f"--ckpt_path={only('calibrated.ckpt')}", "--data.n_holdout=131"]

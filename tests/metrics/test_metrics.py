@@ -22,7 +22,7 @@ def by(cells):
 
 def cases():
     """New metrics by name, each with its value by definition."""
-    strata = sum(SIZE > end for end in (1, 3, 10, 100))
+    strata = sum(end < SIZE for end in (1, 3, 10, 100))
     return {
         "coverage": (m.Coverage(), HIT.mean()),
         "gap": (m.CovGap(alpha=0.1), 100 * abs(HIT.mean() - 0.9)),

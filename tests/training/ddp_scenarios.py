@@ -4,11 +4,12 @@ import json
 import os
 import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import torch
 import torch.distributed as dist
 from pytorch_lightning.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from lightning_semicp import SemiCPCallback
 from tests import toys
@@ -37,6 +38,21 @@ def dropping(rows, size):
     return DataLoader(dataset, 16, sampler=DistributedSampler(dataset, size, RANK, drop_last=True))
 
 
+def in_pairs(rows, size):
+    indices = list(DistributedSampler(rows[0], size, RANK))
+    return [indices[start : start + 2] for start in range(0, len(indices), 2)]
+
+
+def ready_batches(rows, size):
+    batches = list(loader(rows, 26))
+    return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, size, RANK))
+
+
+def boxed(rows):
+    x, y = default_collate(rows)
+    return SimpleNamespace(x=x), y
+
+
 def with_groups(rows, size):
     groups = (rows[0][:, 0] * 0.7).round()
     return loader([*rows, groups], 50)
@@ -50,11 +66,15 @@ LOADERS = {
     "dropping sampler": dropping,
     "own sampler": lambda rows, size: loader(rows, sampler=range(RANK, len(rows[0]), size)),
     "own datasets": lambda rows, size: loader(own(rows, size)),
+    "own batches": lambda rows, size: loader(rows, 1, batch_sampler=in_pairs(rows, size)),
+    "ready batches": ready_batches,
+    "sharded objects": lambda rows, size: DataLoader(Stream(own(rows, size)), 16, collate_fn=boxed),
     "stream": lambda rows, size: DataLoader(Stream(rows), 16),
     "shuffled stream": lambda rows, size: DataLoader(ShuffledStream(rows), 16),
     "sharded stream": lambda rows, size: DataLoader(Stream(own(rows, size)), 16),
 }
 SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
+    "sharded objects": (LOADERS["sharded objects"], {"logits_fn": lambda m, batch: m(batch[0].x)}),
     "randomized": (LOADERS["plain"], {"score": "saps", "min_coverage": 0.8}),
     "soft": (LOADERS["a process with no rows"], {"estimator": "soft", "condition": "class"}),
     "clusters": (LOADERS["plain"], {"condition": "cluster", "interpolate": True}),
@@ -129,4 +149,5 @@ if __name__ == "__main__":
     found |= {"metrics": metric_values(), "bytes": bytes_sent(3)}
     found["nan"] = failure(3, unlabeled=loader([broken]))
     found["crash"] = failure(3, logits_fn=crash_on_one)
+    found["one pass"] = failure(3, unlabeled=DataLoader(Stream([iter(UNLABELED[0])])))
     Path(f"rank{RANK}.json").write_text(json.dumps(found))

@@ -1,5 +1,6 @@
 """What one run gives: its calibration, files, figures and errors."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import lightning.pytorch
@@ -75,6 +76,15 @@ def test_validate_calibrates_a_trained_model(limit_val_batches):
     run.validate(model, [loader(LABELED), loader(UNLABELED)])
     assert Calibration.load(semicp.checkpoint_path).threshold == expected(model).threshold
     assert run.callback_metrics["semicp/n_unlabeled"] == 203
+
+
+def test_validate_needs_no_loader_of_its_own_and_loses_no_earlier_file():
+    semicp = callback(dirpath="out")
+    fit(semicp)
+    trained, other = semicp.calibration, Plain()
+    trainer(semicp).validate(other)
+    assert Calibration.load("out/calibrated.ckpt").threshold == expected(other).threshold
+    assert Calibration.load("out/earlier_0/calibrated.ckpt") == trained
 
 
 def test_test_logs_returns_and_reports_its_figures():
@@ -235,6 +245,7 @@ class NeverTrains(pl.Callback):
         ({"labeled": "few"}, "names no validation loader"),
         ({"labeled": loader([LABELED[0][:0]])}, "no rows"),
         ({"labeled": loader(LABELED).dataset}, "Wrap a dataset"),
+        ({"labeled": loader(LABELED[:1])}, "no labels"),
         ({"unlabeled": iter([])}, "only once"),
         ({"weights": "best"}, "ModelCheckpoint"),
         ({"weights": "first"}, "`weights`"),
@@ -289,8 +300,11 @@ def test_curves_can_be_monitored(val):
 
     semicp = callback(holdout=loader(HOLDOUT), every_n_epochs=3, weights="best")
     best = ModelCheckpoint(monitor=name)
-    _, run = fit(best, EarlyStopping(name, patience=9), semicp, Watcher(), val=val, max_epochs=7)
-    assert [a is b for a, b in zip(curve[1:], curve[2:], strict=False)] == [
+    with pytest.warns(SemiCPWarning, match="changes only every 3"):
+        _, run = fit(
+            best, EarlyStopping(name, patience=9), semicp, Watcher(), val=val, max_epochs=7
+        )
+    assert [a is b for a, b in pairwise(curve[1:])] == [
         True,
         False,
         True,

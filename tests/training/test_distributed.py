@@ -61,7 +61,9 @@ def test_logits_stay_off_the_wire(ranks):
     assert all(0 < rank["bytes"] < share_of_logits / 3 for rank in ranks)
 
 
-@pytest.mark.parametrize(("fault", "message"), [("nan", "NaN"), ("crash", "shapes")])
+@pytest.mark.parametrize(
+    ("fault", "message"), [("nan", "NaN"), ("crash", "shapes"), ("one pass", "readable twice")]
+)
 def test_a_fault_on_one_process_fails_them_all(ranks, fault, message):
     assert all(message in rank[fault] and "uncalibrated.ckpt" in rank[fault] for rank in ranks)
 

@@ -144,6 +144,38 @@ def test_split_conformal_needs_no_unlabeled_loader():
     assert (semicp.calibration.n_labeled, semicp.calibration.n_unlabeled) == (41, 0)
 
 
+def test_a_batch_samplers_own_batches_are_kept():
+    def collate(rows):
+        assert len({int(label) for _, label in rows}) == 1
+        return torch.utils.data.default_collate(rows)
+
+    by_label = [(UNLABELED[1] == label).nonzero()[:, 0] for label in range(4)]
+    model, unlabeled = Plain(), loader(UNLABELED, 1, batch_sampler=by_label, collate_fn=collate)
+    assert_clean(calibrated(callback(unlabeled=unlabeled), model), model)
+
+
+def test_a_squeezed_last_batch_of_one_row():
+    semicp = callback(
+        labeled=loader([LABELED[0], LABELED[1] % 2], 40),
+        logits_fn=lambda module, batch: module(batch[0])[:, :1].squeeze(),
+    )
+    assert calibrated(semicp, Plain()).calibration.n_labeled == 41
+
+
+def test_a_network_that_reads_the_group_gets_it_in_calibration_too():
+    class Shifted(Plain):
+        def forward(self, x, group=0):
+            return self.net(x + group - 1)
+
+    def dicts(rows):
+        return DataLoader(
+            [{"x": x, "y": y, "group": torch.ones(1)} for x, y in zip(*rows, strict=True)], 16
+        )
+
+    model, semicp = Shifted(), SemiCPCallback(labeled=dicts(LABELED), unlabeled=dicts(UNLABELED))
+    assert_clean(calibrated(semicp, SemiCPModule(model)), model.net)
+
+
 def test_labeled_batches_without_labels_are_named():
     with pytest.raises(ValueError, match=r"no labels in a batch of 1 field.*labels_fn"):
         calibrated(callback(labeled=MANY), Plain())

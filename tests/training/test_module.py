@@ -123,3 +123,9 @@ def test_it_learns_from_labels_in_any_form(outputs, form):
     run.fit(SemiCPModule(nn.Linear(4, outputs), lr=0.05), loader(train), loader(val))
     assert run.callback_metrics["val_acc"] > 0.8
     assert run.callback_metrics["semicp/labeled/avg_size"] < 1.5
+
+
+def test_validation_rows_that_are_also_the_unlabeled_rows_are_still_scored():
+    val = loader(HOLDOUT)
+    _, run = fit(callback(unlabeled=val), model=SemiCPModule(network()), val=val)
+    assert "val_loss" in run.callback_metrics

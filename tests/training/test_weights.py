@@ -114,3 +114,28 @@ def test_a_new_callback_tests_with_the_checkpoints_calibration():
     results = trainer(second).test(Plain(), loader(HOLDOUT), ckpt_path=first.checkpoint_path)
     assert second.calibration_path == first.calibration_path
     assert results == run.test(model, loader(HOLDOUT))
+
+
+def test_a_stored_calibration_is_chosen_by_its_settings():
+    first, second = callback(), callback(alpha=0.3)
+    fit(first, second)
+    again = callback()
+    trainer(again).test(Plain(), loader(HOLDOUT), ckpt_path=second.checkpoint_path)
+    assert again.calibration == first.calibration
+    with pytest.warns(SemiCPWarning, match=r"alpha=0\.3, not 0\.01"):
+        trainer(callback(alpha=0.01)).test(
+            Plain(), loader(HOLDOUT), ckpt_path=second.checkpoint_path
+        )
+
+
+def test_the_calibrated_checkpoint_is_tested_under_weight_averaging():
+    semicp = callback()
+    model, run = fit(semicp, WeightAveraging())
+    assert "semicp/test/coverage" in run.test(model, loader(HOLDOUT), semicp.checkpoint_path)[0]
+
+
+def test_an_added_layer_is_a_change_of_weights():
+    semicp = callback()
+    model, _ = fit(semicp)
+    assert semicp.calibration.fits(model.net)
+    assert not semicp.calibration.fits(torch.nn.Sequential(model.net, torch.nn.Linear(4, 4)))

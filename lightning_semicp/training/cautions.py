@@ -1,0 +1,92 @@
+"""Warnings about how a run is set up."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pytorch_lightning import Trainer
+from torch.utils.data import Subset, SubsetRandomSampler
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.doubts import warn
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.training.framework import is_a
+from lightning_semicp.training.loaders import Sources, dataset_of, keyed
+
+
+def warn_of_other_settings(trainer: Trainer, calibration: Calibration, settings: Settings) -> None:
+    stored, asked = calibration.settings.flat(), settings.flat()
+    differences = [f"{k}={stored[k]}, not {asked[k]}" for k in stored if stored[k] != asked[k]]
+    if differences and trainer.is_global_zero:
+        warn(
+            f"The stored calibration is used as it is, with {'; '.join(differences)}. "
+            "New settings take effect when you calibrate again, with `validate`."
+        )
+
+
+def warn_of_stale_monitors(trainer: Trainer, every_n_epochs: int | None, prefix: str) -> None:
+    if every_n_epochs in (None, 1, trainer.check_val_every_n_epoch) or not trainer.is_global_zero:
+        return
+    for name, monitor in _monitors(trainer, "EarlyStopping", "ModelCheckpoint"):
+        if monitor.startswith(f"{prefix}/"):
+            warn(
+                f"{name} reads {monitor!r} each epoch, but it changes only every {every_n_epochs}. "
+                "Make EarlyStopping's `patience`, or ModelCheckpoint's `every_n_epochs`, a "
+                "multiple of that."
+            )
+
+
+def warn_of_leaks(trainer: Trainer, sources: Sources, picks_best: bool, prefix: str) -> None:
+    """Point out rows that serve two purposes, where the loaders let that be seen."""
+    for message in _leaks(trainer, sources, picks_best, prefix) if trainer.is_global_zero else ():
+        warn(message)
+
+
+def _monitors(trainer: Trainer, *kinds: str) -> list[tuple[str, str]]:
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    return [(type(c).__name__, c.monitor) for c in callbacks if is_a(c, *kinds) and c.monitor]
+
+
+def _leaks(trainer: Trainer, sources: Sources, picks_best: bool, prefix: str) -> Iterator[str]:
+    labeled = sources.labeled.loader
+    if any(_overlap(labeled, other) for other in keyed(trainer.train_dataloader).values()):
+        yield (
+            "The labeled calibration rows are also training rows, so sets will be too small. "
+            "Calibrate on rows that the model has not seen."
+        )
+    if sources.holdout and _overlap(labeled, sources.holdout.loader):
+        yield "The holdout rows overlap the labeled rows, so the holdout figures are in-sample."
+
+    choosers = ("EarlyStopping", "ModelCheckpoint") if picks_best else ("EarlyStopping",)
+    for name, monitor in _monitors(trainer, *choosers):
+        if monitor.startswith("train"):
+            continue
+        chosen_by = f"{name} chooses the model by {monitor!r}"
+        if monitor.startswith(f"{prefix}/holdout"):
+            yield f"{chosen_by}, so the holdout figures flatter it. Report `trainer.test` instead."
+        elif monitor.startswith(f"{prefix}/") or _overlap(labeled, _monitored(monitor, sources)):
+            yield (
+                f"{chosen_by}, which comes from the labeled calibration rows, so coverage may fall "
+                "short. Choose the model on other validation rows."
+            )
+
+
+def _monitored(monitor: str, sources: Sources) -> Any:
+    """The validation loader behind a logged name: the one in its suffix, or else the first."""
+    _, _, suffix = monitor.partition("/dataloader_idx_")
+    index = int(suffix) if suffix.isdigit() else 0
+    return sources.validation[index] if index < len(sources.validation) else None
+
+
+def _overlap(first: Any, second: Any) -> bool:
+    (base, rows), (other_base, other_rows) = _rows(first), _rows(second)
+    return base is other_base and (rows is None or other_rows is None or bool(rows & other_rows))
+
+
+def _rows(loader: Any) -> tuple[Any, set[int] | None]:
+    """The dataset beneath all subsets, and the rows of it that are read; None for all."""
+    dataset, sampler = dataset_of(loader), getattr(loader, "sampler", None)
+    rows = sampler.indices if isinstance(sampler, SubsetRandomSampler) else None
+    while isinstance(dataset, Subset):
+        rows = dataset.indices if rows is None else [dataset.indices[row] for row in rows]
+        dataset = dataset.dataset
+    return dataset, None if rows is None else set(map(int, rows))

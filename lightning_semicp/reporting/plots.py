@@ -71,4 +71,5 @@ def score_axis(axes: Axes, highest: float) -> Any:
         return np.asarray
     axes.set_xscale("logit", one_half="0.5")
     axes.xaxis.get_major_locator().set_params(nbins=6)  # type: ignore[call-arg]
+    axes.tick_params("x", rotation=30)
     return lambda scores: np.clip(np.asarray(scores), _EDGE, 1 - _EDGE)

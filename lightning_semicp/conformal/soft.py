@@ -103,9 +103,10 @@ class SoftEvidence:
         residual = (_cumulative(observed) - _cumulative(expected)) * (n > 0)
         cdf = _corrected(_cumulative(unlabeled + expected), residual, n, self.constants)
 
-        # Like a pool of as many scores, a cell vouches for no level above rows / (rows + 1).
+        # Like a pool of as many scores, whose rank rounds up, a cell aims half a row high and
+        # vouches for no level above rows / (rows + 1).
         rows = (n + unlabeled.sum(1, keepdim=True)).round()
-        ranks = torch.minimum(cdf * (rows + 1), rows).mul(_RANKS_PER_ROW).long()
+        ranks = torch.minimum((cdf * (rows + 1) - 0.5).clamp(min=0), rows).mul(_RANKS_PER_ROW).long()
         cells, bins = (ranks.diff(prepend=ranks.new_zeros(count, 1)) > 0).nonzero(as_tuple=True)
         sizes = (rows[:, 0].long() + 1) * _RANKS_PER_ROW - 1
         return Distribution(upper_edges(fit.bins, device)[bins], ranks[cells, bins], cells, sizes)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lightning_semicp.conformal.devices import (
     Scratch,
     chunked,
+    empty_rows,
     exact,
     is_tracing,
     on_host,
@@ -47,9 +48,9 @@ def prediction_sets(
     if limits.shape[1] > 1 or (isinstance(scorer.score, THR) and not on_host(rows)):
         sets = chunked(lambda part, own: scorer.of_classes(part) <= own, rows, limits)
     elif isinstance(scorer.score, THR):
-        sets = chunked(torch.ge, rows, _thr_cutoff(scorer, rows, largest, limits))
+        sets = _at_least(rows, _thr_cutoff(scorer, rows, largest, limits))
     else:
-        sets = chunked(partial(_ranked_sets, scorer, Scratch()), rows, limits)
+        sets = _ranked_sets(scorer, rows, limits)
 
     if not allow_empty:
         is_top = torch.arange(rows.shape[1], device=rows.device) == top_class(rows)[:, None]
@@ -98,14 +99,33 @@ def _size(scorer: Scorer, rising: Tensor, u: Tensor, limits: Tensor, scratch: Sc
     return size
 
 
-def _ranked_sets(scorer: Scorer, scratch: Scratch, x: Tensor, limits: Tensor) -> Tensor:
-    """Sets from a cutoff in each row's sorted values, which spares the sort of its indices."""
-    rising = sort_values(x)
+def _boundary(scorer: Scorer, scratch: Scratch, x: Tensor, limits: Tensor) -> Tensor:
+    """For each row [B, 3]: its set's size, and the outputs last inside and first outside it."""
+    rising, classes = sort_values(x), x.shape[1]
     size = _size(scorer, rising, scorer.draws(x), limits, scratch)
-    last = x.shape[1] - 1
-    first_out = rising.gather(1, (last - size).clamp(min=0))
-    last_in = rising.gather(1, (last + 1 - size).clamp(max=last))
-    if on_host(x) and not ((first_out == last_in) & (size > 0) & (size <= last)).any():
-        return x >= torch.where(size > 0, last_in, math.inf)
+    edge = rising.gather(
+        1, torch.cat([classes - size, classes - size - 1], 1).clamp(0, classes - 1)
+    )
+    return torch.cat([size.double(), edge.double()], 1)
+
+
+def _ranked_sets(scorer: Scorer, x: Tensor, limits: Tensor) -> Tensor:
+    """Sets from a cutoff in each row's sorted values, which spares the sort of its indices."""
+    boundary = chunked(partial(_boundary, scorer, Scratch()), x, limits)
+    size, last_in, first_out = boundary[:, :1].long(), *boundary[:, 1:].to(x.dtype).split(1, 1)
+    if not on_host(x):
+        return chunked(_first_ranks, x, last_in, size)
+    sets = _at_least(x, torch.where(size > 0, last_in, math.inf))
+    tied = ((last_in == first_out) & (size > 0) & (size < x.shape[1]))[:, 0]
+    sets[tied] = chunked(_first_ranks, x[tied], last_in[tied], size[tied])
+    return sets
+
+
+def _first_ranks(x: Tensor, last_in: Tensor, size: Tensor) -> Tensor:
+    """The outputs above `last_in`, and as many of those equal to it as make up `size`."""
     above, tied = x > last_in, x == last_in
     return above | (tied & (tied.long().cumsum(1) <= size - above.long().sum(1, keepdim=True)))
+
+
+def _at_least(x: Tensor, cutoff: Tensor) -> Tensor:
+    return torch.ge(x, cutoff, out=empty_rows(x[:0].bool(), len(x)))

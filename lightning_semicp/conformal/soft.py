@@ -106,7 +106,9 @@ class SoftEvidence:
         # Like a pool of as many scores, whose rank rounds up, a cell aims half a row high and
         # vouches for no level above rows / (rows + 1).
         rows = (n + unlabeled.sum(1, keepdim=True)).round()
-        ranks = torch.minimum((cdf * (rows + 1) - 0.5).clamp(min=0), rows).mul(_RANKS_PER_ROW).long()
+        ranks = (
+            torch.minimum((cdf * (rows + 1) - 0.5).clamp(min=0), rows).mul(_RANKS_PER_ROW).long()
+        )
         cells, bins = (ranks.diff(prepend=ranks.new_zeros(count, 1)) > 0).nonzero(as_tuple=True)
         sizes = (rows[:, 0].long() + 1) * _RANKS_PER_ROW - 1
         return Distribution(upper_edges(fit.bins, device)[bins], ranks[cells, bins], cells, sizes)

@@ -21,7 +21,7 @@ import torch
 from lightning_semicp import calibrate
 
 
-def compare(first, second, repeats=9):
+def compare(first, second, repeats=15):
     """Median seconds of two functions, timed in turns after one warm-up each."""
     times = [], []
     for _ in range(repeats + 1):

@@ -9,7 +9,9 @@ from lightning_semicp.conformal.files import read_text
 
 class Parser(ArgumentParser):
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        config: Namespace = self.parse_string(read_text(path), str(path), *args, **kwargs)
+        if not (text := read_text(path)).strip():
+            raise ValueError(f"The config {path} is empty.")
+        config: Namespace = self.parse_string(text, str(path), *args, **kwargs)
         return config
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:

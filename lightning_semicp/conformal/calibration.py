@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_semicp.conformal import storage
-from lightning_semicp.conformal.codec import decode, encode
+from lightning_semicp.conformal.codec import encode, restore
 from lightning_semicp.conformal.conditions import Thresholds
 from lightning_semicp.conformal.devices import chunked, exact, on_host
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose, listed
@@ -193,8 +193,7 @@ class Calibration:
 
     @classmethod
     def from_json(cls, text: str, source: object = "The calibration") -> "Calibration":
-        calibration: Calibration = decode(cls, storage.unseal(text, source))
-        return calibration
+        return restore(cls, storage.unseal(text, source), source)
 
     def announced(self) -> "Calibration":
         """Issue the diagnostics' warnings, and return `self`."""

@@ -5,13 +5,15 @@ import math
 import zlib
 from dataclasses import asdict, fields, is_dataclass
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.scores import SCORES, Score
+
+T = TypeVar("T")
 
 
 def encode(value: Any) -> Any:
@@ -33,7 +35,18 @@ def encode(value: Any) -> Any:
     return value
 
 
-def decode(kind: Any, value: Any) -> Any:
+def restore(kind: type[T], document: dict[str, Any], source: object) -> T:
+    """The dataclass that a file's `document` encodes."""
+    try:
+        restored: T = _decode(kind, document)
+    except KeyError as error:
+        raise ValueError(f"{source} is damaged: it lacks {error}.") from None
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(f"{source} is damaged: {error}") from None
+    return restored
+
+
+def _decode(kind: Any, value: Any) -> Any:
     """Undo `encode` for a value of the annotated type `kind`."""
     options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
     if value is None and NoneType in options:
@@ -47,9 +60,9 @@ def decode(kind: Any, value: Any) -> Any:
         return torch.from_numpy(array.astype(value["dtype"]).reshape(value["shape"]))
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
-        return kind(**{f.name: decode(hints[f.name], value[f.name]) for f in fields(kind)})
+        return kind(**{f.name: _decode(hints[f.name], value[f.name]) for f in fields(kind)})
     if get_origin(kind) is tuple:
-        return tuple(decode(get_args(kind)[0], item) for item in value)
+        return tuple(_decode(get_args(kind)[0], item) for item in value)
     if get_origin(kind) is dict:
-        return {key: decode(get_args(kind)[1], item) for key, item in value.items()}
+        return {key: _decode(get_args(kind)[1], item) for key, item in value.items()}
     return kind(value) if options in ((int,), (float,), (float, NoneType)) else value

@@ -1,5 +1,6 @@
 """Tables for the terminal."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,8 +13,14 @@ from lightning_semicp.reporting.report import Figures, Report
 from lightning_semicp.reporting.text import printable
 
 
+def _literal(text: object) -> Text:
+    """`text` with no markup, and with escapes for what the terminal's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return Text(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
 def print_line(text: object) -> None:
-    Console().print(Text(printable(text)), soft_wrap=True)
+    Console().print(_literal(text), soft_wrap=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -22,7 +29,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
     )
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*(_literal(cell) for cell in row))
     Console(width=10_000).print(table)
 
 

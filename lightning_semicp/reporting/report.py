@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.codec import decode, encode
+from lightning_semicp.conformal.codec import encode, restore
 from lightning_semicp.conformal.files import StrPath, read_text, write_text
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage import parse
@@ -92,11 +92,4 @@ class Report:
 
     @classmethod
     def load(cls, path: StrPath) -> "Report":
-        document = parse(read_text(path), path, FORMAT, VERSION)
-        try:
-            report: Report = decode(cls, document)
-        except KeyError as error:
-            raise ValueError(f"{path} is damaged: it lacks {error}.") from None
-        except (AttributeError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
-        return report
+        return restore(cls, parse(read_text(path), path, FORMAT, VERSION), path)

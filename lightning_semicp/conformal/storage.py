@@ -34,7 +34,7 @@ def unseal(text: str, source: object) -> dict[str, Any]:
 def parse(text: str, source: object, name: str, newest: int) -> dict[str, Any]:
     """A JSON document of the format `name`, in a version that this release can read."""
     try:
-        document = json.loads(text)
+        document = json.loads(text, parse_float=_number)
     except json.JSONDecodeError as error:
         raise ValueError(f"{source} is damaged: it is not valid JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != name:
@@ -50,12 +50,13 @@ def parse(text: str, source: object, name: str, newest: int) -> dict[str, Any]:
     return document
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    # Other JSON tools reorder keys and write 1.0 as 1, and neither is damage.
-    def number(text: str) -> float | int:
-        return int(value) if (value := float(text)).is_integer() else value
+def _number(text: str) -> float | int:
+    """Other JSON tools write 1.0 for 1 and the reverse, which is no damage."""
+    return int(value) if (value := float(text)).is_integer() else value
 
-    plain = json.loads(json.dumps(document), parse_float=number)
+
+def _checksum(document: dict[str, Any]) -> str:
+    plain = json.loads(json.dumps(document), parse_float=_number)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 

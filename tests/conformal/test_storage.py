@@ -34,7 +34,7 @@ def test_another_json_tool_may_rewrite_the_file():
     text = json.dumps(json.loads(TEXT), sort_keys=True).replace(
         '"temperature": 1.0', '"temperature": 1'
     )
-    assert Calibration.from_json(text) == CALIBRATION
+    assert Calibration.from_json(text.replace('"version": 1', '"version": 1.0')) == CALIBRATION
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,8 @@ def _boundary(scorer: Scorer, scratch: Scratch, x: Tensor, limits: Tensor) -> Te
 def _ranked_sets(scorer: Scorer, x: Tensor, limits: Tensor) -> Tensor:
     """Sets from a cutoff in each row's sorted values, which spares the sort of its indices."""
     boundary = chunked(partial(_boundary, scorer, Scratch()), x, limits)
-    size, last_in, first_out = boundary[:, :1].long(), *boundary[:, 1:].to(x.dtype).split(1, 1)
+    size = boundary[:, :1].long()
+    last_in, first_out = boundary[:, 1:].to(x.dtype).split(1, 1)
     if not on_host(x):
         return chunked(_first_ranks, x, last_in, size)
     sets = _at_least(x, torch.where(size > 0, last_in, math.inf))

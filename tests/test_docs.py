@@ -33,7 +33,7 @@ def test_examples(script, capsys):
     if script.stem == "several_processes":
         printed = subprocess.check_output([sys.executable, script], text=True, timeout=200)
     else:
-        runpy.run_path(script, run_name="__main__")
+        runpy.run_path(str(script), run_name="__main__")
         printed = capsys.readouterr().out
     assert float(re.search(r"Holdout coverage: ([\d.]+)", printed)[1]) > 0.75
 

@@ -65,7 +65,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     for name, rows, rate, size in table("per_class")["data"]:
         own = labels == NAMES.index(name)
         wanted = [own.sum(), coverage(sets[own], labels[own]), sets[own].sum() / own.sum()]
-        assert [rows, rate, size] == pytest.approx(wanted)
+        assert [rows, rate, size] == pytest.approx([*map(float, wanted)])
     assert table("examples")["columns"][0] == "image"
     shown = [json.loads(row[2]) for row in table("examples")["data"]]
     assert shown == [[NAMES[k] for k in row.nonzero()] for row in sets[:16]]

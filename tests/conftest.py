@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import torch
 
+from tests.toys import wandb_folders
+
 os.environ |= {
     "WANDB_MODE": "offline",
     "WANDB_ERROR_REPORTING": "false",
@@ -19,8 +21,7 @@ def _isolated(tmp_path, monkeypatch):
     """Each test starts seeded, in an empty folder, and leaves the environment as it was."""
     environment = dict(os.environ)
     monkeypatch.chdir(tmp_path)
-    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
-        os.environ[name] = str(tmp_path / name.lower())
+    os.environ.update(wandb_folders(tmp_path))
     torch.manual_seed(0)
     yield
     os.environ.clear()

@@ -104,6 +104,13 @@ def expected(model, **settings):
     return calibrate(logits(model, LABELED), LABELED[1], logits(model, UNLABELED), **settings)
 
 
+def wandb_folders(root):
+    """Environment variables that keep W&B out of the home folder."""
+    return {
+        f"WANDB_{name}_DIR": str(root / f"wandb-{name}") for name in ("DATA", "CACHE", "CONFIG")
+    }
+
+
 def wandb_records(folder):
     """What an offline W&B run wrote: a LevelDB log of protobuf records, in 32 kB blocks."""
     from wandb.proto.wandb_internal_pb2 import Record

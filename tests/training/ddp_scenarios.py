@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import torch
 import torch.distributed as dist
+import wandb
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import WandbLogger
 from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from lightning_semicp import SemiCPCallback
@@ -84,8 +86,8 @@ SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
 }
 
 
-def trainer(*callbacks, size):
-    return toys.trainer(*callbacks, strategy="ddp" if size > 1 else "auto", devices=size)
+def trainer(*callbacks, size, **options):
+    return toys.trainer(*callbacks, strategy="ddp" if size > 1 else "auto", devices=size, **options)
 
 
 def scenario(name, size):
@@ -105,6 +107,11 @@ def trained(size, weights):
     run.fit(model, loader(toys.TRAIN), loader(HOLDOUT))
     run.test(model, loader(HOLDOUT), verbose=False)
     return [semicp.calibration.threshold.item(), semicp.report.figures["test"].semicp.rows]
+
+
+def log_to_wandb(size):
+    trainer(toys.callback(), size=size, logger=WandbLogger()).validate(Plain())
+    wandb.finish()
 
 
 def failure(size, **options):
@@ -150,4 +157,5 @@ if __name__ == "__main__":
     found["nan"] = failure(3, unlabeled=loader([broken]))
     found["crash"] = failure(3, logits_fn=crash_on_one)
     found["one pass"] = failure(3, unlabeled=DataLoader(Stream([iter(UNLABELED[0])])))
+    log_to_wandb(3)
     Path(f"rank{RANK}.json").write_text(json.dumps(found))

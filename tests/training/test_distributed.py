@@ -26,7 +26,7 @@ def folder(tmp_path_factory):
     subprocess.run(
         [*launcher, *address, "-m", "tests.training.ddp_scenarios"],
         cwd=folder,
-        env=os.environ | {"PYTHONPATH": str(toys.ROOT)},
+        env=os.environ | {"PYTHONPATH": str(toys.ROOT), **toys.wandb_folders(folder)},
         check=True,
         timeout=400,
     )
@@ -54,6 +54,12 @@ def test_the_calibration_is_for_the_checkpoints_batch_norm(ranks, folder, weight
 def test_metrics_add_up_over_uneven_and_empty_shares(ranks):
     for rank in ranks:
         assert rank["metrics"] == pytest.approx({name: v for name, (_, v) in cases().items()})
+
+
+def test_only_the_first_process_touches_wandb(folder):
+    records = toys.wandb_records(folder)  # which finds exactly one run
+    assert sum(record.artifact.type == "calibration" for record in records) == 1
+    assert "semicp" in {item.key for record in records for item in record.config.update}
 
 
 def test_logits_stay_off_the_wire(ranks):

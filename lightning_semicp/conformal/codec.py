@@ -1,4 +1,8 @@
-"""Dataclasses and tensors to strict JSON values and back, guided by type annotations."""
+"""Dataclasses and tensors to strict JSON values and back, guided by type annotations.
+
+The fields of every dataclass that passes through here are part of a file format. Changing one
+needs a new format version, and a migration that the files in `tests/fixtures` pass.
+"""
 
 import base64
 import math

@@ -13,7 +13,7 @@ from lightning_semicp.training.sharding import is_indexed
 
 def check_run(trainer: Trainer, procedure: Procedure, sources: Sources) -> None:
     module = trainer.lightning_module
-    own_forward = module.forward.__qualname__ != "LightningModule.forward"
+    own_forward = getattr(module.forward, "__qualname__", None) != "LightningModule.forward"
     if procedure.accessors.logits_fn is None and not own_forward:
         raise TypeError(
             f"{type(module).__name__} has no `forward` to give logits. Define one, or pass "
@@ -22,19 +22,23 @@ def check_run(trainer: Trainer, procedure: Procedure, sources: Sources) -> None:
     if procedure.group_layer is not None:
         find_layer(module, procedure.group_layer)
 
+    needs_groups = procedure.settings.condition == "group" and procedure.group_layer is None
     for source in filter(None, (sources.labeled, sources.unlabeled, sources.holdout)):
         loader = source.loader
+        needs_labels = source is not sources.unlabeled and procedure.accessors.labels_fn is None
         if not (isinstance(loader, DataLoader) and is_indexed(loader)):
             continue  # looking into a stream could use up its rows
         if not len(loader.dataset):  # type: ignore[arg-type]
             if source is sources.labeled and trainer.world_size == 1:
                 raise ValueError("The labeled loader has no rows. Calibration needs labeled rows.")
-            continue
-        batch = loader.collate_fn(
-            [loader.dataset[0]] if loader.batch_sampler else loader.dataset[0]
-        )
-        bare = isinstance(batch, Tensor) or (isinstance(batch, list | tuple) and len(batch) == 1)
-        if bare and source is not sources.unlabeled and procedure.accessors.labels_fn is None:
-            required_labels(batch)
-        if procedure.settings.condition == "group" and procedure.group_layer is None:
-            (procedure.accessors.groups_fn or required_groups)(batch)
+        elif needs_labels or needs_groups:
+            first = loader.dataset[0]
+            batch = loader.collate_fn(first if loader.batch_sampler is None else [first])
+            if needs_labels and _is_bare(batch):  # other batches may get labels from a hook
+                required_labels(batch)
+            if needs_groups:
+                (procedure.accessors.groups_fn or required_groups)(batch)
+
+
+def _is_bare(batch: object) -> bool:
+    return isinstance(batch, Tensor) or (isinstance(batch, list | tuple) and len(batch) == 1)

@@ -87,7 +87,7 @@ def _redraw(module: SemiCPModule, data: ImageDataModule) -> None:
     with torch.no_grad():
         outputs = Outputs("digits", module.cpu().eval()(images), labels)
     n, N, test = map(len, unseen)
-    plan = Plan(n=[n], N=[N], test=test, trials=500)
+    plan = Plan(n=[n], N=[N], test=test, methods=["nnm", "soft"], trials=500)
     print_line(f"3. One draw proves little: means over {plan.trials} redraws of these rows")
     print_results(run_study([outputs], plan))
     print_line("The oracle is split conformal with the unlabeled rows' true labels.")

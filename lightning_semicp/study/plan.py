@@ -38,7 +38,7 @@ class Plan:
     test: int | None = None
     per_cell: bool = False
     scores: list[str] = field(default_factory=lambda: ["thr"])
-    methods: list[str] = field(default_factory=lambda: ["nnm", "soft"])
+    methods: list[str] = field(default_factory=lambda: ["nnm"])
     conditions: list[str] = field(default_factory=lambda: ["marginal"])
     interpolate: list[bool] = field(default_factory=lambda: [False])
     noise: list[float] = field(default_factory=lambda: [0.0])

@@ -64,13 +64,17 @@ def test_classes_gain_without_losing_marginal_coverage_on_imbalanced_data():
     y = rng.choice(10, 10_000, p=0.7 ** np.arange(10) / np.sum(0.7 ** np.arange(10)))
     x = 2.5 * (rng.standard_normal((10_000, 10)) + 2.5 * np.eye(10)[y])  # blind to the imbalance
     outputs = Outputs("imbalanced", torch.tensor(x), torch.tensor(y))
-    (result,) = run_study([outputs], Plan(n=[200], conditions=["class"], trials=30))
+    (result,) = run_study(
+        [outputs], Plan(n=[200], methods=["nnm", "soft"], conditions=["class"], trials=30)
+    )
     assert result.mean("soft", "cov_gap") < result.mean("nnm", "cov_gap")
     assert result.mean("soft", "coverage") > 0.89
 
 
 def test_soft_beats_nnm_on_real_classifiers(data_folder):
     files = [Outputs.load(path) for path in sorted(data_folder.glob("*.npz"))]
-    results = run_study(files, Plan(n=[20, 80], scores=["thr", "aps", "raps"], trials=25))
+    results = run_study(
+        files, Plan(n=[20, 80], methods=["nnm", "soft"], scores=["thr", "aps", "raps"], trials=25)
+    )
     _, nnm, soft, _ = overall(results)
     assert soft["gap_improvement"] > max(0.6, nnm["gap_improvement"])

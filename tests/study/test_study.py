@@ -109,7 +109,13 @@ def test_shifted_labeled_rows_and_noise():
 
 def test_the_command_writes_tables_and_plots_and_logs_them(capsys):
     np.savez("$a^$.npz", probs=reference.softmax(X), labels=Y, groups=["x", "y"] * 1500)
-    lists = ["--n=[20,40]", "--N=[50,500]", "--conditions=[marginal,group]", "--diagnostics=true"]
+    lists = [
+        "--methods=[nnm,soft]",
+        "--n=[20,40]",
+        "--N=[50,500]",
+        "--conditions=[marginal,group]",
+        "--diagnostics=true",
+    ]
     assert main(["study", "$a^$.npz", *lists, "--trials=4", "--out=out", "--wandb=test"]) == 0
     wandb.teardown()
     printed = capsys.readouterr()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.devices import exact
+from lightning_semicp.conformal.devices import device_of, exact
 from lightning_semicp.conformal.diagnostics import binomial_interval
 from lightning_semicp.conformal.peers import Peers
 from lightning_semicp.conformal.reader import Batch
@@ -25,7 +25,6 @@ class _Meter:
 
     def __init__(self, calibration: Calibration, device: torch.device, peers: Peers) -> None:
         alpha, shared = calibration.alpha, {"sync_on_compute": peers.size > 1}
-        self.calibration = calibration
         self.metrics: dict[str, Metric] = {
             "coverage": Coverage(**shared),
             "cov_gap": CovGap(alpha, **shared),
@@ -62,9 +61,8 @@ class _Recorder:
 
     def __init__(self, calibration: Calibration, device: torch.device) -> None:
         self.calibration = calibration
-        work = exact(torch.zeros(0, device=device)).device
         types = (torch.float64, torch.long, torch.long, torch.long, torch.bool)
-        self.columns = [Column(dtype, work) for dtype in types]
+        self.columns = [Column(dtype, device_of(device)) for dtype in types]
         self.first: list[tuple[object, Tensor, Tensor]] = []
 
     def update(
@@ -117,11 +115,11 @@ def evaluate(
     recorder = _Recorder(calibration, device)
     with peers.together():
         for batch in batches:
-            x = reader.outputs(batch.outputs).to(device)
+            x = reader.unscanned_outputs(batch.outputs).to(device)
             labels = reader.labels(batch.labels, x)
             groups = calibration.group_index(len(x), batch.groups, batch.features)
             groups = None if groups is None else groups.to(device)
-            sets = calibration.sets_of(x, groups)
+            sets = calibration.sets_of(x, groups, reader)
             own.update(sets, labels, groups)
             split.update(baseline.sets_of(x, groups), labels, groups)
             recorder.update(batch, x, sets, labels, groups)

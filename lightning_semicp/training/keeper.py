@@ -134,7 +134,7 @@ class Keeper:
 
     def take_from_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         keys = sorted(key for key in checkpoint if str(key).startswith(CHECKPOINT_KEY))
-        self._restored = [checkpoint[key] for key in keys]
+        self._restored = list(dict.fromkeys(checkpoint[key] for key in keys))
 
     def _save_checkpoint(self, trainer: Trainer, path: Path) -> None:
         self._saving = True

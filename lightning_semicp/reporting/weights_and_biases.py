@@ -36,7 +36,8 @@ def log_media(run: Any, prefix: str, calibration: Calibration, details: Details)
         names = [class_name(calibration, member) for member in members[:_NAMES_SHOWN]]
         shown = json.dumps(names, ensure_ascii=False)
         row = [class_name(calibration, label), shown, len(members), label in members]
-        examples.append(row if image is None else [wandb.Image(image.numpy()), *row])
+        picture = None if image is None else wandb.Image(image.numpy())
+        examples.append([picture, *row] if has_images else row)
 
     media: dict[str, Any] = {
         "per_class": wandb.Table(["class", "rows", "coverage", "avg_size"], per_class),

@@ -57,10 +57,7 @@ class Keeper:
 
     def write(self, trainer: Trainer, result: Result, folder: Path) -> None:
         paths = (folder / CALIBRATION_FILE, folder / CHECKPOINT_FILE)
-        with peers_of(trainer).together():
-            if trainer.is_global_zero:
-                set_aside(folder, (REPORT_FILE, CALIBRATION_FILE, CHECKPOINT_FILE, OUTPUTS_FILE))
-        self._save_checkpoint(trainer, paths[1])
+        self._save_checkpoint(trainer, paths[1], REPORT_FILE, CALIBRATION_FILE, OUTPUTS_FILE)
         with peers_of(trainer).together():
             if trainer.is_global_zero:
                 result.calibration.save(paths[0])
@@ -136,7 +133,11 @@ class Keeper:
         keys = sorted(key for key in checkpoint if str(key).startswith(CHECKPOINT_KEY))
         self._restored = list(dict.fromkeys(checkpoint[key] for key in keys))
 
-    def _save_checkpoint(self, trainer: Trainer, path: Path) -> None:
+    def _save_checkpoint(self, trainer: Trainer, path: Path, *companions: str) -> None:
+        """Save to `path`, after setting aside any earlier file there and its `companions`."""
+        with peers_of(trainer).together():
+            if trainer.is_global_zero:
+                set_aside(path.parent, (*companions, path.name))
         self._saving = True
         try:
             trainer.save_checkpoint(path, weights_only=False)

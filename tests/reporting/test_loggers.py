@@ -80,6 +80,16 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     assert Calibration.load(entry.local_path) == semicp.calibration
 
 
+def test_examples_from_a_small_first_batch_of_images(wandb_run):
+    labeled = loader([toys.LABELED[0].view(-1, 1, 2, 2), toys.LABELED[1]], 4)
+    module = SemiCPModule(nn.Sequential(nn.Flatten(), toys.network()))
+    toys.trainer(callback(labeled=labeled), logger=wandb_run).validate(module)
+    files = Path(wandb_run.experiment.dir)
+    wandb.finish()
+    (path,) = files.glob("media/table/semicp/examples_*")
+    assert [len(row) for row in json.loads(path.read_text())["data"]] == [5] * 16
+
+
 def test_csv_and_tensorboard_get_what_they_can_show():
     semicp, table, board = callback(class_names=NAMES), CSVLogger("csv"), TensorBoardLogger("board")
     fit(semicp, logger=[table, board])

@@ -226,6 +226,10 @@ def test_a_failure_leaves_the_trained_weights(every_n_epochs):
     torch.testing.assert_close(saved, model.state_dict(), rtol=0, atol=0)
     assert semicp.calibration is None
 
+    fit(callback(dirpath="out"))
+    kept = torch.load("out/earlier_0/uncalibrated.ckpt")["state_dict"]
+    torch.testing.assert_close(kept, saved, rtol=0, atol=0)
+
 
 class NoForward(Plain):
     forward = pl.LightningModule.forward

@@ -12,6 +12,7 @@ from lightning_semicp import SemiCPCallback, calibrate
 
 ROOT = Path(__file__).parents[1]
 CLASSES = 4
+WeightAveraging = getattr(pl.callbacks, "WeightAveraging", None)  # from Lightning 2.6
 
 
 def rows(count, seed):

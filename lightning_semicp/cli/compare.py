@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from lightning_semicp.conformal.files import replacing
+from lightning_semicp.conformal.storage.files import replacing
 from lightning_semicp.reporting.compare import find_runs, plot_runs, print_runs, write_runs
 from lightning_semicp.reporting.console import print_line
 

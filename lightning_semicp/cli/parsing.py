@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, Namespace
 
-from lightning_semicp.conformal.files import read_text
+from lightning_semicp.conformal.storage.files import read_text
 
 
 class Parser(ArgumentParser):

@@ -11,10 +11,10 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveCon
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.cli.writer import SetWriter
 from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.files import write_text
+from lightning_semicp.conformal.storage.files import locate, write_text
 from lightning_semicp.training.callback import SemiCPCallback
-from lightning_semicp.training.folder import logger_folder
 from lightning_semicp.training.module import SemiCPModule
+from lightning_semicp.training.results.folder import logger_folder
 from lightning_semicp.vision.datamodule import ImageDataModule
 
 
@@ -27,7 +27,7 @@ class _SaveConfig(SaveConfigCallback):
 
     def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if folder := logger_folder(trainer):
-            write_text(folder / "config.yaml", self.parser.dump(self.config))
+            write_text(locate(folder, "config.yaml"), self.parser.dump(self.config))
 
 
 class SemiCPCLI(LightningCLI):

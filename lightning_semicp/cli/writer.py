@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import BasePredictionWriter
 from lightning_semicp.reporting.console import print_line
 from lightning_semicp.reporting.details import class_name
 from lightning_semicp.reporting.text import write_csv
-from lightning_semicp.training.framework import peers_of
+from lightning_semicp.training.framework import processes_of
 from lightning_semicp.training.module import SemiCPModule
 
 
@@ -34,7 +34,9 @@ class SetWriter(BasePredictionWriter):
             self._rows[row] = (top, members.nonzero()[:, 0].tolist())
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        rows = {k: v for share in peers_of(trainer).gather(self._rows) for k, v in share.items()}
+        rows = {
+            k: v for share in processes_of(trainer).gather(self._rows) for k, v in share.items()
+        }
         if not trainer.is_global_zero:
             return
         assert isinstance(pl_module, SemiCPModule)

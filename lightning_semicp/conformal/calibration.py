@@ -1,5 +1,6 @@
 """`calibrate`, and the `Calibration` that it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,20 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_semicp.conformal import storage
-from lightning_semicp.conformal.codec import encode, restore
 from lightning_semicp.conformal.conditions import Thresholds
-from lightning_semicp.conformal.devices import chunked, exact, on_host
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose, listed
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.estimate import Estimate, read_labeled, read_unlabeled
 from lightning_semicp.conformal.export import SetPredictor
-from lightning_semicp.conformal.files import StrPath, write_text
-from lightning_semicp.conformal.fingerprint import Fingerprint
 from lightning_semicp.conformal.groups import GroupIndex, Key, as_keys, find_on_device
+from lightning_semicp.conformal.layers import ForwardRecord
 from lightning_semicp.conformal.reader import Batch, Reader, batches_with, with_device
+from lightning_semicp.conformal.runtime.devices import chunked, exact, on_host
 from lightning_semicp.conformal.sets import prediction_sets
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.storage import documents as storage
+from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.storage.codec import encode, restore
+from lightning_semicp.conformal.storage.files import StrPath, write_text
 from lightning_semicp.conformal.traffic import Drift, doubt_histogram
 
 NO_UNLABELED_ROWS = "There are no unlabeled rows, so this calibration is plain split conformal."
@@ -36,8 +38,9 @@ class Calibration:
     settings: Settings
     estimate: Estimate
     class_names: tuple[str, ...] | None = None
-    weights: Fingerprint | None = None
+    weights: WeightChecksums | None = None
     drift: Drift | None = None
+    forward: ForwardRecord | None = None
 
     @property
     def alpha(self) -> float:
@@ -154,17 +157,25 @@ class Calibration:
         drift = Drift.between(before, estimate.traffic)
         return replace(self, estimate=estimate, drift=drift).announced()
 
-    def wrap(self, net: nn.Module) -> SetPredictor:
-        """A module from `net`'s inputs to sets, bool [B, K], in eval mode."""
+    def wrap(
+        self, net: nn.Module, logits_fn: Callable[[Any, Any], Any] | None = None
+    ) -> SetPredictor:
+        """A module from `net`'s inputs to sets, bool [B, K], in the mode that was calibrated.
+
+        With `logits_fn`, the logits are `logits_fn(net, inputs)`.
+        """
         if not self.fits(net):
             warn("`net` has other weights than were calibrated, so its coverage is unknown.")
         with torch.inference_mode(False):
             table = self._table.clone()
-        return SetPredictor(net, self.settings, self.estimate.labeled, table).eval()
+        wrapped = SetPredictor(net, self.settings, self.estimate.labeled, table, logits_fn).eval()
+        if self.forward is not None:
+            self.forward.impose(wrapped.net, logits_fn is not None)
+        return wrapped
 
     def fits(self, model: nn.Module) -> bool:
         """Whether `model` has the calibrated weights; true if those are not on record."""
-        return self.weights is None or self.weights.matches(model.state_dict())
+        return self.weights is None or self.weights.matches(model)
 
     def save(self, path: StrPath) -> None:
         """Write the calibration as JSON. A failure leaves any earlier file as it was."""
@@ -175,7 +186,7 @@ class Calibration:
         """Read a file from `save`, or a calibrated checkpoint. No code in the file is run."""
         text, state = storage.read(path)
         calibration = cls.from_json(text, path)
-        if state and calibration.weights and not calibration.weights.matches(state):
+        if state and calibration.weights and not calibration.weights.matches_state(state):
             raise ValueError(
                 f"The calibration in {path} was made for other weights than the checkpoint holds. "
                 "Calibrate these with `trainer.validate(model, ckpt_path=...)`."

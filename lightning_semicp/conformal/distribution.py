@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import empty_rows, sort_values
 from lightning_semicp.conformal.rows import order_by
+from lightning_semicp.conformal.runtime.devices import empty_rows, sort_values
 from lightning_semicp.conformal.sets import reach
 
 _KEPT_WHOLE = 40_000  # knots; above this, `thinned` keeps a grid of levels

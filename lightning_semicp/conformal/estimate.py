@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions import Cells
-from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.evidence import Evidence, Pool
 from lightning_semicp.conformal.groups import Centroids, GroupIndex, Key, as_keys, sorted_keys
 from lightning_semicp.conformal.label_model import LabelModel
 from lightning_semicp.conformal.nnm import nnm_scores
-from lightning_semicp.conformal.peers import ALONE, Peers
 from lightning_semicp.conformal.reader import Batch, Reader
 from lightning_semicp.conformal.rows import Column, LabeledRows, Rows, summarize, summarize_labeled
+from lightning_semicp.conformal.runtime.devices import exact
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.soft import MassHistogram, SoftEvidence, SoftFit, bins_for
 from lightning_semicp.conformal.traffic import doubt_histogram
@@ -68,10 +68,12 @@ class _Entries:
             return self._centroids.assign(batch.features).to(device)
         return self.index.add(as_keys(self._name, batch.groups, len(x))).to(device)
 
-    def agree(self, peers: Peers, device: torch.device) -> tuple[tuple[Key, ...], Tensor]:
+    def agree(
+        self, processes: ProcessGroup, device: torch.device
+    ) -> tuple[tuple[Key, ...], Tensor]:
         """All processes' groups, and the number among them of each of this process's entries."""
         own = list(self.index.numbers)
-        groups = sorted_keys({key for keys in peers.gather(own) for key in keys})
+        groups = sorted_keys({key for keys in processes.gather(own) for key in keys})
         numbers = GroupIndex(groups).find(own) if groups else torch.zeros(1, dtype=torch.long)
         return groups, numbers.to(device)
 
@@ -81,39 +83,41 @@ def read_labeled(
     settings: Settings,
     device: torch.device,
     centroids: Centroids | None = None,
-    peers: Peers = ALONE,
+    processes: ProcessGroup = ALONE,
 ) -> Labeled:
-    """Reduce this process's labeled batches, and join them with its peers'."""
+    """Reduce this process's labeled batches, and join them with its processes'."""
     scorer = settings.scorer
     reader = Reader("labeled_logits", scorer.probs)
     entries = _Entries("labeled_groups", settings, (), centroids)
     parts = []
-    with peers.together():
+    with processes.together():
         for batch in batches:
             x = exact(reader.outputs(batch.outputs)).to(device)
             labels = reader.labels(batch.labels, x)
             own = entries.of(batch, x, device)
             parts.append((x, labels, labels if own is None else own))
-    reader.close(peers)
+    reader.close(processes)
     if not reader.rows or reader.num_classes is None:
-        raise ValueError("There are no labeled rows. Calibration needs some, ideally 20 or more.")
-    groups, numbers = entries.agree(peers, device)
+        raise ValueError(
+            "There are no labeled rows, and no rows give no threshold. Label 20 or more."
+        )
+    groups, numbers = entries.agree(processes, device)
 
     none = torch.zeros(0, dtype=torch.long, device=device)
     parts = parts or [(torch.zeros(0, reader.num_classes, device=device), none, none)]
     x, labels, entry = (torch.cat(column) for column in zip(*parts, strict=True))
     entry = entry if settings.by_class else numbers[entry]
-    rows = replace(summarize_labeled(scorer, x, labels), entry=entry).map(peers.cat)
+    rows = replace(summarize_labeled(scorer, x, labels), entry=entry).map(processes.cat)
     rows = rows[rows.canonical_order()].map(Tensor.cpu)
     labeled = Labeled(x.shape[1], rows, groups, centroids, None)
     if settings.estimator != "soft":
         return labeled
 
-    model = LabelModel.fit(scorer, x, labels, settings.by_class, peers)
+    model = LabelModel.fit(scorer, x, labels, settings.by_class, processes)
     num_entries = labeled.num_entries(settings)
     mass = MassHistogram(num_entries, bins_for(num_entries), device)
     mass.add(model, scorer, x, None if settings.by_class else entry)
-    return replace(labeled, soft=SoftFit.of(model, peers.sum(mass.counts)))
+    return replace(labeled, soft=SoftFit.of(model, processes.sum(mass.counts)))
 
 
 class _Matching:
@@ -130,9 +134,11 @@ class _Matching:
         self._u.append(rows.u)
         self._entry.append(rows.entry)
 
-    def evidence(self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers) -> Pool:
+    def evidence(
+        self, labeled: Labeled, known: LabeledRows, numbers: Tensor, processes: ProcessGroup
+    ) -> Pool:
         entry = numbers[self._entry.values] if labeled.groups else self._entry.values
-        rows = Rows(self._doubt.values, self._u.values, entry).map(peers.cat)
+        rows = Rows(self._doubt.values, self._u.values, entry).map(processes.cat)
         return Pool.of(known).joined(nnm_scores(self._score, known, rows), rows.entry)
 
 
@@ -148,13 +154,13 @@ class _Weighing:
         self._mass.add(self._model, self._scorer, x, None if self._by_class else rows.entry)
 
     def evidence(
-        self, labeled: Labeled, known: LabeledRows, numbers: Tensor, peers: Peers
+        self, labeled: Labeled, known: LabeledRows, numbers: Tensor, processes: ProcessGroup
     ) -> SoftEvidence:
         assert labeled.soft is not None
         mass = self._mass.counts
         if labeled.groups:
             mass = mass.new_zeros(len(labeled.groups), mass.shape[1]).index_add_(0, numbers, mass)
-        return SoftEvidence(peers.sum(mass), known, labeled.soft)
+        return SoftEvidence(processes.sum(mass), known, labeled.soft)
 
 
 def read_unlabeled(
@@ -162,9 +168,9 @@ def read_unlabeled(
     labeled: Labeled,
     settings: Settings,
     device: torch.device,
-    peers: Peers = ALONE,
+    processes: ProcessGroup = ALONE,
 ) -> Estimate:
-    """Stream this process's unlabeled batches past the labeled rows, and join its peers'."""
+    """Stream this process's unlabeled batches past the labeled rows, and join its processes'."""
     scorer = settings.scorer
     reader = Reader("unlabeled_logits", scorer.probs, labeled.num_classes)
     entries = _Entries("unlabeled_groups", settings, labeled.groups, labeled.centroids)
@@ -174,7 +180,7 @@ def read_unlabeled(
         else _Matching(settings, device)
     )
     traffic = doubt_histogram(torch.zeros(0, dtype=torch.float64, device=device))
-    with peers.together():
+    with processes.together():
         for batch in () if settings.estimator == "split" else batches:
             x = reader.unscanned_outputs(batch.outputs)
             x = x if x.device.type == "mps" else x.to(device)
@@ -182,14 +188,14 @@ def read_unlabeled(
             reader.scan(rows.doubt)
             traffic += doubt_histogram(rows.doubt)
             estimator.add(x, rows, len(entries.index.numbers))
-    reader.close(peers)
-    groups, numbers = entries.agree(peers, device)
+    reader.close(processes)
+    groups, numbers = entries.agree(processes, device)
     if groups:
         labeled = labeled.regrouped(groups)
 
     known = labeled.rows.map(lambda column: column.to(device))
     evidence: Evidence = Pool.of(known)
     if reader.rows:
-        evidence = estimator.evidence(labeled, known, numbers, peers)
+        evidence = estimator.evidence(labeled, known, numbers, processes)
     cells = Cells.of(evidence, Pool.of(known), labeled.num_entries(settings), settings)
-    return Estimate(labeled, peers.sum(traffic).cpu(), cells.thinned(settings))
+    return Estimate(labeled, processes.sum(traffic).cpu(), cells.thinned(settings))

@@ -6,9 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import joined
 from lightning_semicp.conformal.distribution import Distribution
 from lightning_semicp.conformal.rows import LabeledRows, order_by
+from lightning_semicp.conformal.runtime.devices import joined
 
 
 class Evidence(Protocol):

@@ -1,15 +1,16 @@
 """A network and its calibration as one module, which compiles and exports."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_semicp.conformal.devices import is_exporting
 from lightning_semicp.conformal.estimate import Labeled
 from lightning_semicp.conformal.groups import find_on_device
 from lightning_semicp.conformal.inputs import as_outputs
-from lightning_semicp.conformal.layers import call_model, find_layer, record
+from lightning_semicp.conformal.layers import call_model, find_layer, logits_in, record
+from lightning_semicp.conformal.runtime.devices import is_exporting
 from lightning_semicp.conformal.sets import prediction_sets
 from lightning_semicp.conformal.settings import Settings
 
@@ -17,9 +18,16 @@ from lightning_semicp.conformal.settings import Settings
 class SetPredictor(nn.Module):
     """Maps a network's inputs to prediction sets, bool [B, K]. `Calibration.wrap` makes one."""
 
-    def __init__(self, net: nn.Module, settings: Settings, labeled: Labeled, table: Tensor) -> None:
+    def __init__(
+        self,
+        net: nn.Module,
+        settings: Settings,
+        labeled: Labeled,
+        table: Tensor,
+        logits_fn: Callable[[Any, Any], Any] | None,
+    ) -> None:
         super().__init__()
-        self.net = net
+        self.net, self.logits_fn = net, logits_fn
         self.settings, self.scorer = settings, settings.scorer
         self.num_classes, self.groups = labeled.num_classes, labeled.groups
         self.centroids = labeled.centroids
@@ -47,7 +55,7 @@ class SetPredictor(nn.Module):
                 "Pass `groups` [B] after the inputs if, and only if, the calibration was made with "
                 "groups of your own. Several inputs go in one dict."
             )
-        outputs = call_model(self.net, inputs)
+        outputs = logits_in((self.logits_fn or call_model)(self.net, inputs))
         x = as_outputs("the network's output", outputs, self.scorer.probs, self.num_classes)
         entries = None
         if self.centroids is not None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.clusters import nearest_centroid
-from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.inputs import as_tensor
+from lightning_semicp.conformal.runtime.devices import exact
 
 Key = int | str
 

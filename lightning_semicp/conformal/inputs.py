@@ -103,7 +103,8 @@ def bad_labels_message(name: str, count: int, num_classes: int | None = None) ->
     last = "K - 1" if num_classes is None else num_classes - 1
     return (
         f"`{name}` is out of range or not a class in {count} row(s). Labels must be whole numbers "
-        f"from 0 to {last}, or one-hot rows; leave out rows marked -1 or -100."
+        f"from 0 to {last}, or one-hot rows; leave out rows marked -1 or -100. If these are "
+        "regression targets: that task is not supported, only classification."
     )
 
 

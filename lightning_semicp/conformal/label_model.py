@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunks
-from lightning_semicp.conformal.peers import ALONE, Peers
+from lightning_semicp.conformal.runtime.devices import chunks
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.scorer import Scorer, sort_with_classes
 
 _LOG_TEMPERATURES = torch.sinh(torch.linspace(-3.5, 3.5, 25, dtype=torch.float64)) * 0.21
@@ -51,17 +51,17 @@ class LabelModel:
         x: Tensor,
         labels: Tensor,
         by_class: bool,
-        peers: Peers = ALONE,
+        processes: ProcessGroup = ALONE,
         constants: Constants = DEFAULTS,
     ) -> "LabelModel":
         """The posterior mean, given all processes' labeled outputs `x` [n, K] and `labels` [n]."""
-        frequencies = _shrunk(peers.sum(labels.bincount(minlength=x.shape[1])))
+        frequencies = _shrunk(processes.sum(labels.bincount(minlength=x.shape[1])))
         tilts = _TILTS if by_class else _TILTS[:1]
         fits = [_log_likelihood(scorer, x, labels, frequencies, t, constants) for t in tilts]
         log_t = _LOG_TEMPERATURES
         prior = torch.gradient(log_t)[0] / (1 + (log_t / constants.prior_scale) ** 2)
         prior = prior[:, None] * log_t.new_tensor(_NOISE_PRIOR)
-        joint = prior.log() + peers.sum(torch.stack(fits)).cpu().double() / _UNIT
+        joint = prior.log() + processes.sum(torch.stack(fits)).cpu().double() / _UNIT
 
         best = int(joint.logsumexp((1, 2)).argmax())
         posterior = joint[best].flatten().softmax(0).view_as(prior)

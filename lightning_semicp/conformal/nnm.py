@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunked
 from lightning_semicp.conformal.rows import LabeledRows, Rows, order_by
+from lightning_semicp.conformal.runtime.devices import chunked
 from lightning_semicp.conformal.scores import Place, Score
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import device_of
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.groups import as_keys
 from lightning_semicp.conformal.inputs import (
@@ -18,7 +17,8 @@ from lightning_semicp.conformal.inputs import (
     batches_of,
     logits_of,
 )
-from lightning_semicp.conformal.peers import ALONE, Peers
+from lightning_semicp.conformal.runtime.devices import device_of
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 
 _SUM_TOLERANCE = 0.02  # admits probabilities rounded to bfloat16 or to two decimals
 _SAMPLE = 32  # rows of a batch that show whether "logits" are really probabilities
@@ -90,10 +90,10 @@ class Reader:
     def _count(self, fault: str, rows: Tensor) -> None:
         self._counts[fault] = rows.sum() + self._counts.get(fault, 0)
 
-    def close(self, peers: Peers = ALONE) -> None:
+    def close(self, processes: ProcessGroup = ALONE) -> None:
         """Raise for any process's faults, and learn the total of rows and the class count."""
         counts = {fault: int(count) for fault, count in self._counts.items()}
-        shares = peers.gather((self.rows, self.num_classes, counts))
+        shares = processes.gather((self.rows, self.num_classes, counts))
         self.rows = sum(rows for rows, _, _ in shares)
         widths = sorted({width for _, width, _ in shares if width is not None})
         if len(widths) > 1:
@@ -116,7 +116,7 @@ class Reader:
                 "entries or do not sum to 1. For logits or log-probabilities use `inputs='logits'`."
             )
         suspect = not total("not probs") or total("one logit in [0, 1]") == self.rows >= _SAMPLE
-        if not self.probs and self.rows and suspect and peers.rank == 0:
+        if not self.probs and self.rows and suspect and processes.rank == 0:
             warn(
                 f"`inputs='logits'`, but the rows of `{self.name}` look like probabilities. If "
                 "they are, calibrate with `inputs='probs'` and use the same kind throughout."

@@ -8,7 +8,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import Scratch, chunked, empty_rows, exact, top_class
+from lightning_semicp.conformal.runtime.devices import (
+    Scratch,
+    chunked,
+    empty_rows,
+    exact,
+    top_class,
+)
 from lightning_semicp.conformal.scorer import Scorer
 
 

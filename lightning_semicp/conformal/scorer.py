@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import (
+from lightning_semicp.conformal.draws import uniform_draws
+from lightning_semicp.conformal.runtime.devices import (
     Scratch,
     constant,
     exact,
@@ -16,7 +17,6 @@ from lightning_semicp.conformal.devices import (
     top_class,
     widest,
 )
-from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.scores import THR, Place, Score
 
 _SURE = 1e-3  # below this, a row's mass outside the top class is too small to get by subtraction

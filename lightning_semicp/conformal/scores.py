@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal import checks
-from lightning_semicp.conformal.devices import constant
+from lightning_semicp.conformal.runtime.devices import constant
 
 
 class Place(NamedTuple):

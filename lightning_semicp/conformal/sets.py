@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import (
+from lightning_semicp.conformal.runtime.devices import (
     Scratch,
     chunked,
     empty_rows,

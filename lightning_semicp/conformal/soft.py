@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_semicp.conformal.devices import chunks, exact, sort_values
 from lightning_semicp.conformal.distribution import Distribution
 from lightning_semicp.conformal.grid import bin_of, upper_edges
 from lightning_semicp.conformal.label_model import DEFAULTS, Constants, LabelModel
 from lightning_semicp.conformal.rows import LabeledRows
+from lightning_semicp.conformal.runtime.devices import chunks, exact, sort_values
 from lightning_semicp.conformal.scorer import Scorer, sort_with_classes
 
 _UNIT = 2**30  # mass adds up as integers, which no order of rows can change

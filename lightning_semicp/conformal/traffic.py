@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from scipy.special import kolmogorov
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunked
 from lightning_semicp.conformal.grid import bin_of
+from lightning_semicp.conformal.runtime.devices import chunked
 
 BINS = 2**13
 _CLEAR_DISTANCE = 0.05

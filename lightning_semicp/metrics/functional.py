@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.inputs import as_tensor
+from lightning_semicp.conformal.runtime.devices import exact
 
 
 def as_sets(value: Any) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import exact
+from lightning_semicp.conformal.runtime.devices import exact
 from lightning_semicp.metrics.base import SetMetric
 
 

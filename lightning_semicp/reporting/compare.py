@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.files import read_text
+from lightning_semicp.conformal.storage.files import read_text
 from lightning_semicp.reporting.console import coverage_text, print_table
 from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.reporting.report import (

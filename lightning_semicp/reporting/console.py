@@ -2,14 +2,14 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_semicp.reporting.report import Figures, Report
+from lightning_semicp.conformal.storage.files import Location
+from lightning_semicp.reporting.report import CALIBRATION_FILE, Figures, Report
 from lightning_semicp.reporting.text import printable
 
 
@@ -37,7 +37,7 @@ def coverage_text(figures: Figures) -> str:
     return f"{figures.coverage:.1%} ({figures.coverage_low:.1%}-{figures.coverage_high:.1%})"
 
 
-def print_report(report: Report, path: Path | None) -> None:
+def print_report(report: Report, path: Location | None) -> None:
     settings = report.settings
     print_line(
         f"SemiCP: target {100 * (1 - settings.alpha):g}%, score {settings.score}, "
@@ -59,4 +59,4 @@ def print_report(report: Report, path: Path | None) -> None:
     for code, message in report.warnings.items():
         print_line(f"Warning ({code}): {message}")
     if path is not None:
-        print_line(f"Saved in {path.parent}")
+        print_line(f"Saved in {str(path).removesuffix(CALIBRATION_FILE)[:-1]}")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.codec import encode, restore
-from lightning_semicp.conformal.files import StrPath, read_text, write_text
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage import parse
+from lightning_semicp.conformal.storage.codec import encode, restore
+from lightning_semicp.conformal.storage.documents import parse
+from lightning_semicp.conformal.storage.files import StrPath, read_text, write_text
 
 FORMAT = "lightning-semicp/report"
 VERSION = 1

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.devices import chunked
 from lightning_semicp.conformal.evidence import Pool
 from lightning_semicp.conformal.rows import LabeledRows, Rows, summarize, summarize_labeled
+from lightning_semicp.conformal.runtime.devices import chunked
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.study.outputs import Outputs
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lightning_semicp.conformal.files import write_text
+from lightning_semicp.conformal.storage.files import write_text
 from lightning_semicp.reporting.console import print_line, print_table
 from lightning_semicp.reporting.text import write_csv
 from lightning_semicp.study.plan import Plan

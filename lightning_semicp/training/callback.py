@@ -1,37 +1,46 @@
-"""The callback: when to calibrate, and what to do with the result."""
+"""The callback: which of Lightning's hooks sets off what."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.utilities.seed import isolate_rng
 
 from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.class_names import as_class_names
 from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.files import StrPath
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.storage.files import Location, StrPath
 from lightning_semicp.reporting.report import Report
-from lightning_semicp.training.best import best_checkpointer, load_best_weights
-from lightning_semicp.training.cautions import (
-    warn_of_leaks,
-    warn_of_other_settings,
-    warn_of_stale_monitors,
-)
-from lightning_semicp.training.folder import open_folder
-from lightning_semicp.training.framework import allow_no_validation_loader, check_strategy, is_trial
-from lightning_semicp.training.inference import Accessors, first_process_buffers
-from lightning_semicp.training.keeper import Keeper
-from lightning_semicp.training.loaders import LoaderSpec, Sources, check_spec, find_sources
-from lightning_semicp.training.module import SemiCPModule
-from lightning_semicp.training.preflight import check_run
-from lightning_semicp.training.procedure import Procedure
-from lightning_semicp.training.publisher import Publisher
+from lightning_semicp.training import attachments, setup_checks
+from lightning_semicp.training.calibrator import Calibrator
+from lightning_semicp.training.classifier import SetClassifier
+from lightning_semicp.training.data.loaders import LoaderFinder, LoaderSpec, check_spec
+from lightning_semicp.training.forward.logits import Accessors
+from lightning_semicp.training.framework import callbacks_of, dev_run_batches, overrides
+from lightning_semicp.training.prediction import NO_CALIBRATION, predict_with
+from lightning_semicp.training.replicas import check_strategy
+from lightning_semicp.training.results.best import best_checkpointer
+from lightning_semicp.training.results.checkpoints import add_calibration, calibrations_in
+from lightning_semicp.training.results.publisher import Publisher
+from lightning_semicp.training.results.store import ResultStore
+from lightning_semicp.training.run import Run
+from lightning_semicp.training.signals import stopping_for_signals
+
+if TYPE_CHECKING:
+    _Callback = Callback
+else:
+    # Each of the two Lightning packages takes only subclasses of its own Callback.
+    _bases = (Callback,)
+    with suppress(Exception):  # the other one is absent, or broken by its dependencies
+        _bases = (Callback, import_module("lightning.pytorch").Callback)
+    _Callback = type("_Callback", _bases, {})
 
 
-class SemiCPCallback(Callback):
+class SemiCPCallback(_Callback):
     """Calibrates the model when `trainer.fit` ends, or in `trainer.validate`.
 
     It writes the calibration, a calibrated checkpoint and a report, logs coverage and set size
@@ -43,14 +52,16 @@ class SemiCPCallback(Callback):
         unlabeled: Likewise; the last resort is the second validation loader.
         holdout: Likewise, and optional: labeled rows on which to measure the result.
         weights: Calibrate the "last" weights of `fit`, or load and calibrate the "best".
-        dirpath: The folder to write to. By default it lies beside the logger's checkpoints.
+        dirpath: The folder or URL to write to. By default it lies beside the logger's checkpoints.
         every_n_epochs: Also calibrate and log in the first and every n-th epoch of training.
+        predict_sets: Make `trainer.predict` give sets, in place of the module's `predict_step`.
         logits_fn: Gives the logits for `(module, batch)`, in place of the module's forward.
         labels_fn: Takes the labels from a batch.
         groups_fn: Takes the groups from a batch, for `condition="group"`.
         group_layer: Find groups by k-means on this layer's output, for `condition="group"`.
         num_groups: How many groups k-means looks for.
-        class_names: By default the datamodule's `class_names` or the dataset's `classes`.
+        class_names: A list, or a mapping between names and indices. By default the datamodule's
+            `class_names` or the dataset's `classes`.
         save_outputs: Also write the labeled and holdout rows' outputs, for `semicp study`.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
     """
@@ -64,12 +75,13 @@ class SemiCPCallback(Callback):
         weights: str = "last",
         dirpath: StrPath | None = None,
         every_n_epochs: int | None = None,
+        predict_sets: bool = False,
         logits_fn: Callable[[Any, Any], Any] | None = None,
         labels_fn: Callable[[Any], Any] | None = None,
         groups_fn: Callable[[Any], Any] | None = None,
         group_layer: str | None = None,
         num_groups: int = 20,
-        class_names: Sequence[str] | None = None,
+        class_names: Sequence[str] | Mapping[Any, Any] | None = None,
         save_outputs: bool = False,
         **settings: Any,
     ) -> None:
@@ -79,178 +91,166 @@ class SemiCPCallback(Callback):
         self.every_n_epochs = every_n_epochs
         if every_n_epochs is not None:
             checks.whole("every_n_epochs", every_n_epochs, least=1)
+        self.predict_sets = checks.flag("predict_sets", predict_sets)
         self.save_outputs = checks.flag("save_outputs", save_outputs)
+        self.accessors = Accessors(logits_fn, labels_fn, groups_fn)
         specs = {"labeled": labeled, "unlabeled": unlabeled, "holdout": holdout}
         self._specs = {role: check_spec(role, spec) for role, spec in specs.items()}
-        self._procedure = Procedure(
-            self.settings,
-            Accessors(logits_fn, labels_fn, groups_fn),
-            group_layer,
-            num_groups,
-            None if class_names is None else tuple(map(str, class_names)),
+        names = None if class_names is None else as_class_names(class_names)
+        self._calibrator = Calibrator(
+            self.settings, self.accessors, group_layer, num_groups, names, self.save_outputs
         )
-        self._keeper = Keeper()
-        self._publisher = Publisher(0)
-        self._sources: Sources | None = None
-        self._folder: Path | None = None
-        self._calibrated_step: int | None = None
+        self._store = ResultStore()
+        self._position = 0
+        self._run: Run | None = None
 
     @property
     def calibration(self) -> Calibration | None:
-        return self._keeper.outcome.calibration
+        return self._store.latest.calibration
 
     @property
     def report(self) -> Report | None:
-        return self._keeper.outcome.report
+        return self._store.latest.report
 
     @property
-    def calibration_path(self) -> Path | None:
-        return self._keeper.outcome.calibration_path
+    def calibration_path(self) -> Location | None:
+        return self._store.latest.calibration_path
 
     @property
-    def checkpoint_path(self) -> Path | None:
-        return self._keeper.outcome.checkpoint_path
+    def checkpoint_path(self) -> Location | None:
+        return self._store.latest.checkpoint_path
 
     @property
     def state_key(self) -> str:
         return f"{type(self).__qualname__}{self.settings.flat() | {'weights': self.weights}}"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning hands callbacks the module's `log` just before it looks for the module's
+        # steps, and calls no hook until it has found them.
+        if name == "log" and getattr(getattr(value, "__self__", None), "_trainer", None):
+            attachments.lend_missing_step(value.__self__.trainer, self.predict_sets)
+        super().__setattr__(name, value)
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
+        self._position = _siblings(trainer).index(self)
+        finder = LoaderFinder(self._specs, self.settings.estimator != "split")
+        self._run = run = Run(
+            self._calibrator, finder, self._store, Publisher(self._position), self.dirpath
+        )
+        attachments.run_first(
+            trainer,
+            on_train_batch_start=lambda trainer, *_: run.try_once(trainer),
+            on_validation_epoch_end=self._join_validation,
+            on_test_epoch_end=self._join_test,
+        )
+        attachments.run_last(
+            trainer, on_save_checkpoint=self._add_calibration, on_fit_end=self._follow_late_weights
+        )
         if stage == "validate":
-            allow_no_validation_loader(trainer)
-        # Go last, so that weight averaging has acted before each of our hooks, and let callbacks
-        # for the last weights go before any that loads the best.
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        ours = [callback for callback in callbacks if isinstance(callback, SemiCPCallback)]
-        ours.sort(key=lambda callback: callback.weights == "best")
-        trainer.callbacks = [c for c in callbacks if c not in ours] + ours  # type: ignore[attr-defined]
-        self._publisher = Publisher(ours.index(self))
-        self._sources = self._folder = self._calibrated_step = None
+            attachments.around_validation(trainer, self, partial(run.validate, trainer))
+        elif stage == "predict" and self is next(filter(_predicts, _siblings(trainer)), None):
+            predict_with(trainer, self.accessors, partial(self._stored_calibration, trainer))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.weights == "best" and not is_trial(trainer):
+        if self.weights == "best" and not dev_run_batches(trainer):
             best_checkpointer(trainer)
-        self._keeper.forget()
-        self._start(trainer)
+        self._store.reset()
+        self._active.open_folder(trainer)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._active.find_sources(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._warn_of_leaks(trainer)
-        warn_of_stale_monitors(trainer, self.every_n_epochs, self._publisher.name)
+        sources, name = self._active.find_sources(trainer), self._active.publisher.name
+        setup_checks.warn_of_leaks(trainer, sources, self.weights == "best", name)
+        setup_checks.warn_of_stale_monitors(trainer, self.every_n_epochs, name)
+        setup_checks.warn_of_single_pass_streams(trainer, sources)
+        covered = any(c.weights == "best" or c.every_n_epochs == 1 for c in _siblings(trainer))
+        if not covered and not self._position and not dev_run_batches(trainer):
+            setup_checks.warn_of_uncalibrated_best(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._calibrate_if_due(trainer)
+        self._active.find_sources(trainer)
+        self._active.calibrate_if_due(trainer, self.every_n_epochs)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Not `on_train_end`: the module's own hook of that name may yet change the weights.
-        with _back_on_device(trainer):
-            self._finish(trainer)
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "validate":
-            self._start(trainer)
-            self._warn_of_leaks(trainer)
-
-    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._calibrate_if_due(trainer)
-
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "validate":
-            self._finish(trainer)
-
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        calibration = self._keeper.adopt(trainer, self.settings)
-        if calibration is None:
-            warn(
-                "No test figures were logged, because there is no calibration for these weights. "
-                "Test with `ckpt_path=callback.checkpoint_path`, calibrate with `weights='best'`, "
-                "or call `trainer.validate` on these weights first."
-            )
-            return
-        warn_of_other_settings(trainer, calibration, self.settings)
-        tested = self._procedure.test(trainer, calibration)
-        self._keeper.add_figures(trainer, tested)
-        self._publisher.tested(trainer, tested)
+        for callback in _siblings(trainer)[: self._position + 1]:
+            if not callback._active.finished:
+                callback._active.finish_fit(trainer, callback.weights == "best")
+        later = callbacks_of(trainer)[callbacks_of(trainer).index(self) :]
+        if any(c not in _siblings(trainer) and overrides(c, "on_fit_end") for c in later):
+            self._active.note_final_weights(trainer)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (
-            isinstance(pl_module, SemiCPModule)
-            and pl_module.calibration
-            and not self._publisher.position
-        ):
-            warn_of_other_settings(trainer, pl_module.calibration, self.settings)
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "validate" and self._sources is None:  # Lightning skipped its loop
-            self._start(trainer)
-            with _back_on_device(trainer):
-                self._finish(trainer)
-        self._sources = None
+        calibration = pl_module.calibration if isinstance(pl_module, SetClassifier) else None
+        if calibration and not self._position and not self.predict_sets:
+            setup_checks.warn_of_other_settings(trainer, calibration, self.settings)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        self._keeper.add_to_checkpoint(checkpoint, pl_module, self._publisher.position)
+        if self._run is None:  # during a run, it is added after all callbacks have had their say
+            self._add_calibration(trainer, pl_module, checkpoint)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        self._keeper.take_from_checkpoint(checkpoint)
+        self._store.restored = calibrations_in(checkpoint)
 
-    def _start(self, trainer: Trainer) -> None:
-        with isolate_rng():  # the user's loader hooks may draw random numbers
-            sources = find_sources(trainer, self._specs, self.settings.estimator != "split")
-            check_run(trainer, self._procedure, sources)
-        self._sources = sources
-        if isinstance(module := trainer.lightning_module, SemiCPModule) and sources.unlabeled:
-            index = sources.unlabeled.validation_index
-            module.unlabeled_validation_index = index if len(sources.validation) > 1 else None
-        if not is_trial(trainer):
-            name, position = self._publisher.name, self._publisher.position
-            self._folder = open_folder(trainer, self.dirpath, name, shares_dirpath=position > 0)
-        self._publisher.started(trainer, self.settings)
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._run = None
+        attachments.detach_all(trainer)
 
-    def _warn_of_leaks(self, trainer: Trainer) -> None:
-        assert self._sources is not None
-        warn_of_leaks(trainer, self._sources, self.weights == "best", self._publisher.name)
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self.teardown(trainer, pl_module, "")
 
-    def _calibrate_if_due(self, trainer: Trainer) -> None:
-        """Calibrate before validation if there is one, or else after the epoch."""
-        every, epoch = self.every_n_epochs, trainer.current_epoch
-        if every is None or trainer.global_step == self._calibrated_step:
+    @property
+    def _active(self) -> Run:
+        assert self._run is not None
+        return self._run
+
+    def _follow_late_weights(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Calibrate again if a callback listed after this one changed weights in `on_fit_end`."""
+        if all(callback.weights == "last" for callback in _siblings(trainer)):
+            self._active.finish_again_if_changed(trainer)
+
+    def _join_validation(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "validate":
+            self._active.finish_validation(trainer)
+        elif not trainer.sanity_checking:
+            self._active.calibrate_if_due(trainer, self.every_n_epochs)
+
+    def _join_test(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        calibration = self._stored_calibration(trainer)
+        if calibration is None:
+            warn(f"No test figures were logged, because there is {NO_CALIBRATION}")
             return
-        # The first epoch is always due, so that monitors find their metric from the start.
-        if self._calibrated_step is None or (epoch + 1) % every == 0:
-            assert self._sources is not None
-            self._calibrated_step = trainer.global_step
-            with (
-                self._keeper.safeguarding(trainer, self._folder, in_advance=False),
-                first_process_buffers(trainer, restore=True),
-            ):
-                result = self._procedure.calibrate(trainer, self._sources)
-            self._keeper.hold(trainer, result, self._publisher.position)
-            self._publisher.measured(trainer, result.report)
+        with stopping_for_signals(trainer, save_weights=lambda: None):
+            tested = self._calibrator.test(trainer, calibration)
+        self._store.add_figures(trainer, tested)
+        self._active.publisher.tested(trainer, tested)
 
-    def _finish(self, trainer: Trainer) -> None:
-        assert self._sources is not None
-        fitted = trainer.state.fn == "fit"
-        with self._keeper.safeguarding(trainer, self._folder if fitted else None, in_advance=True):
-            if fitted and self.weights == "best" and not is_trial(trainer):
-                load_best_weights(trainer)
-            with first_process_buffers(trainer, restore=False):
-                result = self._procedure.calibrate(trainer, self._sources, self.save_outputs)
-            self._keeper.hold(trainer, result, self._publisher.position)
-            if self._folder is not None:
-                self._keeper.write(trainer, result, self._folder)
-        self._publisher.finished(trainer, result, self.calibration_path)
+    def _stored_calibration(self, trainer: Trainer) -> Calibration | None:
+        if calibration := self._store.adopt(trainer, self.settings):
+            setup_checks.warn_of_other_settings(trainer, calibration, self.settings)
+        return calibration
+
+    def _add_calibration(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self.calibration is not None:
+            add_calibration(checkpoint, self.calibration, self._position)
 
 
-@contextmanager
-def _back_on_device(trainer: Trainer) -> Iterator[None]:
-    """Undo, for the while, Lightning's move of the model to the CPU when a run ends."""
-    trainer.lightning_module.to(trainer.strategy.root_device)
-    try:
-        yield
-    finally:
-        trainer.lightning_module.cpu()
+def _siblings(trainer: Trainer) -> list[SemiCPCallback]:
+    """The run's SemiCP callbacks, those for the last weights before any that loads the best."""
+    ours = (callback for callback in callbacks_of(trainer) if isinstance(callback, SemiCPCallback))
+    return sorted(ours, key=lambda callback: callback.weights == "best")
+
+
+def _predicts(callback: SemiCPCallback) -> bool:
+    return callback.predict_sets

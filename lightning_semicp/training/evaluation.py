@@ -8,11 +8,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.devices import device_of, exact
 from lightning_semicp.conformal.diagnostics import binomial_interval
-from lightning_semicp.conformal.peers import Peers
 from lightning_semicp.conformal.reader import Batch
 from lightning_semicp.conformal.rows import Column, summarize_labeled
+from lightning_semicp.conformal.runtime.devices import device_of, exact
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details, Example
 from lightning_semicp.reporting.report import Comparison, Figures
@@ -23,8 +23,10 @@ _EXAMPLES = 16
 class _Meter:
     """The logged metrics of one calibration."""
 
-    def __init__(self, calibration: Calibration, device: torch.device, peers: Peers) -> None:
-        alpha, shared = calibration.alpha, {"sync_on_compute": peers.size > 1}
+    def __init__(
+        self, calibration: Calibration, device: torch.device, processes: ProcessGroup
+    ) -> None:
+        alpha, shared = calibration.alpha, {"sync_on_compute": processes.size > 1}
         self.metrics: dict[str, Metric] = {
             "coverage": Coverage(**shared),
             "cov_gap": CovGap(alpha, **shared),
@@ -78,12 +80,14 @@ class _Recorder:
             is_image = isinstance(batch.inputs, Tensor) and batch.inputs.ndim == 4
             self.first.append((batch.inputs[row] if is_image else None, labels[row], sets[row]))
 
-    def details(self, role: str, peers: Peers) -> Details:
+    def details(self, role: str, processes: ProcessGroup) -> Details:
         examples = [
             Example(_picture(image), int(label), members.nonzero()[:, 0].tolist())
             for image, label, members in self.first
         ]
-        scores, entries, labels, sizes, covered = (peers.cat(c.values).cpu() for c in self.columns)
+        scores, entries, labels, sizes, covered = (
+            processes.cat(c.values).cpu() for c in self.columns
+        )
         return Details(role, scores, entries, labels, sizes, covered, examples)
 
 
@@ -107,13 +111,13 @@ def evaluate(
     calibration: Calibration,
     baseline: Calibration,
     device: torch.device,
-    peers: Peers,
+    processes: ProcessGroup,
 ) -> Evaluation | None:
     """The figures over all processes' batches; None if there are no rows."""
     reader = calibration.reader(f"{role}_logits", f"{role}_labels")
-    own, split = _Meter(calibration, device, peers), _Meter(baseline, device, peers)
+    own, split = _Meter(calibration, device, processes), _Meter(baseline, device, processes)
     recorder = _Recorder(calibration, device)
-    with peers.together():
+    with processes.together():
         for batch in batches:
             x = reader.unscanned_outputs(batch.outputs).to(device)
             labels = reader.labels(batch.labels, x)
@@ -123,8 +127,8 @@ def evaluate(
             own.update(sets, labels, groups)
             split.update(baseline.sets_of(x, groups), labels, groups)
             recorder.update(batch, x, sets, labels, groups)
-    reader.close(peers)
+    reader.close(processes)
     if not reader.rows:
         return None
     comparison = Comparison(own.figures(reader.rows), split.figures(reader.rows))
-    return Evaluation(comparison, recorder.details(role, peers))
+    return Evaluation(comparison, recorder.details(role, processes))

@@ -6,32 +6,34 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.clusters import k_means
-from lightning_semicp.conformal.devices import exact
 from lightning_semicp.conformal.draws import uniform_draws
 from lightning_semicp.conformal.groups import pooled
-from lightning_semicp.conformal.peers import Peers
 from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.conformal.runtime.devices import exact
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
 
 _SAMPLE = 10_000  # rows that k-means sees
 
 
-def find_centers(batches: Iterable[Batch], count: int, seed: int, peers: Peers) -> Tensor | None:
+def find_centers(
+    batches: Iterable[Batch], count: int, seed: int, processes: ProcessGroup
+) -> Tensor | None:
     """Centroids [count, D] of a sample of the batches' features; None if there are no rows."""
     kept: list[Tensor] = []
-    with peers.together():
+    with processes.together():
         for batch in batches:
             assert batch.features is not None
             kept.append(exact(pooled(batch.features)).float())
             if sum(map(len, kept)) > 2 * _SAMPLE:
                 kept = [_sample(kept, seed)]
-    parts = [part for own in peers.gather([part.cpu() for part in kept]) for part in own]
+    parts = [part for own in processes.gather([part.cpu() for part in kept]) for part in own]
     if not parts:
         return None
     rows = _sample(parts, seed)
     if not rows.isfinite().all():
         raise ValueError("The features of `group_layer` hold NaN or infinity. Check the inputs.")
     # k-means starts from rows chosen by position, so their order must not depend on the loader.
-    return peers.first(k_means(rows[rows.sum(1).argsort()], count, seed))
+    return processes.first(k_means(rows[rows.sum(1).argsort()], count, seed))
 
 
 def _sample(parts: list[Tensor], seed: int) -> Tensor:

@@ -1,13 +1,14 @@
 """What the package needs from Lightning beyond its hooks, under either of its import names."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
+import torch.distributed as dist
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.peers import Peers
-
-_SHARDED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
-_XLA = ("XLAStrategy", "SingleDeviceXLAStrategy")
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
 
 
 def is_a(value: object, *class_names: str) -> bool:
@@ -15,44 +16,58 @@ def is_a(value: object, *class_names: str) -> bool:
     return any(kind.__name__ in class_names for kind in type(value).__mro__)
 
 
-def peers_of(trainer: Trainer) -> Peers:
-    return Peers(trainer.global_rank, trainer.world_size)
+def lightning_of(trainer: Trainer, submodule: str) -> Any:
+    """A module of the package that `trainer` comes from."""
+    home = next(k.__module__ for k in reversed(type(trainer).__mro__) if k.__name__ == "Trainer")
+    return import_module(f"{home.removesuffix('.trainer.trainer')}.{submodule}")
 
 
-def is_trial(trainer: Trainer) -> bool:
-    """Whether this is a `fast_dev_run`, which writes no files."""
-    return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
+def overrides(owner: object, *hooks: str) -> bool:
+    """Whether a callback or module has its own version of any of `hooks`."""
+    bases = ("Callback.", "LightningModule.", "ModelHooks.", "CheckpointHooks.")
+    methods = (getattr(owner, hook) for hook in hooks)
+    return any(
+        not getattr(method, "__qualname__", "").startswith(bases)
+        or "lightning" not in method.__module__
+        for method in methods
+    )
 
 
-def check_strategy(trainer: Trainer) -> None:
-    if is_a(trainer.strategy, *_SHARDED, *_XLA):
-        raise ValueError(
-            f"SemiCPCallback does not support {type(trainer.strategy).__name__}: each process "
-            "must be able to run the whole model alone. Train without the callback, then "
-            "calibrate the full checkpoint with `trainer.validate` on one device or under 'ddp'."
-        )
+def callbacks_of(trainer: Trainer) -> list[Any]:
+    callbacks: list[Any] = trainer.callbacks  # type: ignore[attr-defined]
+    return callbacks
 
 
-def validation_loaders(trainer: Trainer) -> Any:
-    """What the user gave for validation, before Lightning adds samplers or skips it."""
-    # `trainer.val_dataloaders` is unset until the loop runs, and for good if it never does.
+def processes_of(trainer: Trainer) -> ProcessGroup:
+    on_cpu = trainer.world_size == 1 or "gloo" in dist.get_backend()
+    device = "cpu" if on_cpu else str(trainer.strategy.root_device)
+    return ProcessGroup(trainer.global_rank, trainer.world_size, device)
+
+
+def dev_run_batches(trainer: Trainer) -> int:
+    """The batches of a `fast_dev_run`, which writes no files; 0 in any other run."""
+    return int(trainer.fast_dev_run)  # type: ignore[attr-defined]
+
+
+def logged_step(trainer: Trainer) -> int:
+    """The step of the rows that Lightning logs now, or that it logged last in a finished epoch."""
+    past_the_batch = trainer.state.fn == "fit" and not trainer.validating
+    return max(0, trainer.fit_loop.epoch_loop._batches_that_stepped - past_the_batch)
+
+
+def validation_loop(trainer: Trainer) -> Any:
     fitting = trainer.state.fn == "fit"
-    source = (
-        trainer.fit_loop.epoch_loop.val_loop if fitting else trainer.validate_loop
-    )._data_source
-    loaders = source.dataloader() if source.is_defined() else None
-    return getattr(loaders, "iterables", loaders)  # unwraps a CombinedLoader
+    return trainer.fit_loop.epoch_loop.val_loop if fitting else trainer.validate_loop
 
 
-def allow_no_validation_loader(trainer: Trainer) -> None:
-    """Let `trainer.validate(model)` calibrate with the callback's own loaders alone."""
-    source = trainer.validate_loop._data_source
-    if not source.is_defined():
-        source.instance = []
-
-
-def to_device(trainer: Trainer, batch: Any, loader_index: int) -> Any:
-    """Pass `batch` through the precision plugin and the transfer hooks, as validation does."""
-    batch = trainer.precision_plugin.convert_input(batch)
-    batch = trainer.lightning_module._on_before_batch_transfer(batch, loader_index)
-    return trainer.strategy.batch_to_device(batch, dataloader_idx=loader_index)
+@contextmanager
+def patched(owner: object, **attributes: Any) -> Iterator[None]:
+    """Give one object other attributes for the while."""
+    own = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
+    vars(owner).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            vars(owner).pop(name, None)
+        vars(owner).update(own)

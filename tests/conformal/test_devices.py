@@ -8,8 +8,8 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_semicp import SemiCPModule, calibrate
 from lightning_semicp.conformal.estimate import read_unlabeled
-from lightning_semicp.conformal.peers import Peers
 from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.training.evaluation import evaluate
 from tests import toys
 from tests.reference import classifier
@@ -68,7 +68,7 @@ def test_streams_stay_on_the_device_until_they_end(fake):
         with pytest.raises(StreamEnded):
             read_unlabeled(fake_batches(), calibration.estimate.labeled, calibration.settings, CUDA)
         with pytest.raises(StreamEnded):
-            evaluate("holdout", fake_batches(), calibration, baseline, CUDA, Peers())
+            evaluate("holdout", fake_batches(), calibration, baseline, CUDA, ProcessGroup())
 
 
 @needs_cuda

@@ -51,7 +51,8 @@ def test_values_by_definition_through_batches_pickling_and_half(name):
     metric, value = cases()[name]
     assert metric.clone()(*columns(metric)).item() == pytest.approx(value)
     metric(*columns(metric, slice(0, 7)))
-    metric = pickle.loads(pickle.dumps(metric)).half()
+    metric = pickle.loads(pickle.dumps(metric))
+    torch.nn.Sequential(metric).half()  # `metric.half()` itself does nothing in torchmetrics
     metric.update(*columns(metric, slice(7, None)))
     assert metric.compute().item() == pytest.approx(value)
 

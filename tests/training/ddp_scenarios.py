@@ -1,17 +1,20 @@
 """Runs under `ddp` with three processes; each writes what it found, for `test_distributed`."""
 
+import datetime
 import json
 import os
 import random
+import signal
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import torch
 import torch.distributed as dist
 import wandb
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 from pytorch_lightning.loggers import WandbLogger
-from torch.utils.data import DataLoader, DistributedSampler, default_collate
+from torch.utils.data import DataLoader, DistributedSampler, WeightedRandomSampler, default_collate
 
 from lightning_semicp import SemiCPCallback
 from tests import toys
@@ -25,6 +28,11 @@ class ShuffledStream(Stream):
     def __iter__(self):
         rows = list(super().__iter__())
         return iter(random.Random(RANK).sample(rows, len(rows)))
+
+
+class OwnLoader(DataLoader):
+    def __iter__(self):
+        yield from super().__iter__()
 
 
 def own(rows, size):
@@ -71,6 +79,7 @@ LOADERS = {
     "own batches": lambda rows, size: loader(rows, 1, batch_sampler=in_pairs(rows, size)),
     "ready batches": ready_batches,
     "sharded objects": lambda rows, size: DataLoader(Stream(own(rows, size)), 16, collate_fn=boxed),
+    "own loader class": lambda rows, size: OwnLoader(loader(rows).dataset, 16),
     "stream": lambda rows, size: DataLoader(Stream(rows), 16),
     "shuffled stream": lambda rows, size: DataLoader(ShuffledStream(rows), 16),
     "sharded stream": lambda rows, size: DataLoader(Stream(own(rows, size)), 16),
@@ -144,18 +153,123 @@ def bytes_sent(size):
     return sum(sent)
 
 
+def validation_loaders(size):
+    """Lightning has given these its padding samplers."""
+    semicp = SemiCPCallback()
+    weighted = loader(UNLABELED, sampler=WeightedRandomSampler(range(1, 204), 50))
+    torch.manual_seed(0)
+    trainer(semicp, size=size).validate(
+        Plain(), [LOADERS["own loader class"](LABELED, size), weighted]
+    )
+    return [semicp.calibration.n_labeled, semicp.calibration.n_unlabeled]
+
+
+class Communicating(Plain):
+    """It needs all processes in each forward pass, and has a buffer that DDP leaves alone."""
+
+    _ddp_params_and_buffers_to_ignore = ("own",)
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("own", torch.full((RANK + 1,), float(RANK)))
+
+    def forward(self, x):
+        self.trainer.strategy.barrier()
+        return self.net(x)
+
+
+def communicating(size):
+    semicp, model = toys.callback(every_n_epochs=1), Communicating()
+    run = trainer(semicp, size=size)
+    run.fit(model, loader(toys.TRAIN))
+    run.test(model, loader(HOLDOUT), verbose=False)
+    return [model.own.tolist(), semicp.report.figures["test"].semicp.rows]
+
+
+def unchanged(size):
+    def weights(*callbacks):
+        torch.manual_seed(0)
+        trainer(*callbacks, size=size).fit(model := Plain(), loader(toys.TRAIN))
+        return torch.cat([parameter.flatten() for parameter in model.parameters()])
+
+    return torch.equal(weights(toys.callback(every_n_epochs=1)), weights())
+
+
+def in_inference_mode(size):
+    """Lightning turns it off for gloo alone."""
+    modes = set()
+
+    def logits(module, batch):
+        modes.add(torch.is_inference_mode_enabled())
+        return module(batch[0])
+
+    class Entering(Callback):
+        def on_validation_start(self, *_):
+            self.mode = torch.inference_mode()
+            self.mode.__enter__()
+
+        def on_validation_epoch_end(self, *_):
+            self.mode.__exit__(None, None, None)
+
+    class Quiet(Plain):
+        def validation_step(self, batch, batch_idx):
+            pass
+
+    semicp = toys.callback(logits_fn=logits, holdout=loader(HOLDOUT))
+    torch.manual_seed(0)
+    trainer(semicp, Entering(), size=size).validate(Quiet(), loader(HOLDOUT), verbose=False)
+    return [list(modes), semicp.report.metrics()]
+
+
+def signalled(size, every_n_epochs):
+    """Only the last process gets the signal."""
+    calls = []
+
+    def logits(module, batch):
+        calls.append(1)
+        if len(calls) == 5 and size - 1 == RANK:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return module(batch[0])
+
+    folder = f"signalled {every_n_epochs}"
+    semicp = toys.callback(logits_fn=logits, every_n_epochs=every_n_epochs, dirpath=folder)
+    try:
+        trainer(semicp, size=size).fit(Plain(), loader(toys.TRAIN))
+    except SystemExit:
+        return [len(calls), Path(folder, "uncalibrated.ckpt").exists()]
+
+
+def lone_reader(size):
+    """Rank 0 takes twice the time that a collective may wait."""
+
+    def slowly(module, batch):
+        time.sleep(0.2 * (RANK == 0))
+        return module(batch[0])
+
+    semicp = toys.callback(unlabeled=DataLoader(ShuffledStream(UNLABELED), 4), logits_fn=slowly)
+    run, model = trainer(semicp, size=size), Plain()
+    dist.barrier()
+    dist.distributed_c10d._set_pg_timeout(datetime.timedelta(seconds=5))
+    run.validate(model)
+    return semicp.calibration.n_unlabeled
+
+
 def crash_on_one(module, batch):
-    return module(batch[0][:, : 3 if RANK == 1 else 4])
+    return module(batch[0][:, : 3 if RANK == 1 and module.global_step else 4])
 
 
 if __name__ == "__main__":
     broken = UNLABELED[0].clone()
-    broken[20] = torch.nan
+    broken[70] = torch.nan
     found = {name: scenario(name, 3) for name in SCENARIOS}
     found |= {weights: trained(3, weights) for weights in ("last", "best")}
     found |= {"metrics": metric_values(), "bytes": bytes_sent(3)}
     found["nan"] = failure(3, unlabeled=loader([broken]))
     found["crash"] = failure(3, logits_fn=crash_on_one)
     found["one pass"] = failure(3, unlabeled=DataLoader(Stream([iter(UNLABELED[0])])))
+    found |= {check.__name__: check(3) for check in (validation_loaders, communicating, unchanged)}
+    found["inference mode"] = in_inference_mode(3)
+    found["signalled"] = [signalled(3, every_n_epochs) for every_n_epochs in (None, 1)]
     log_to_wandb(3)
+    found["lone reader"] = lone_reader(3)
     Path(f"rank{RANK}.json").write_text(json.dumps(found))

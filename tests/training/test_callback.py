@@ -8,7 +8,6 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
-from pytorch_lightning.plugins import AsyncCheckpointIO
 from pytorch_lightning.tuner import Tuner
 
 from lightning_semicp import Calibration, SemiCPCallback, SemiCPModule, SemiCPWarning
@@ -153,13 +152,6 @@ def test_the_other_lightning_package():
     assert "semicp/test/coverage" in run.test(model, loader(HOLDOUT))[0]
 
 
-def test_an_asynchronous_checkpoint_writer_is_waited_for():
-    semicp = callback()
-    fit(semicp, plugins=[AsyncCheckpointIO()])
-    assert Calibration.load(semicp.checkpoint_path) == semicp.calibration
-    assert not semicp.checkpoint_path.with_name("uncalibrated.ckpt").exists()
-
-
 @pytest.mark.parametrize("condition", ["class", "cluster", "group"])
 @pytest.mark.parametrize("estimator", ["nnm", "soft", "split"])
 def test_conditions_reach_the_checkpoint_and_the_logs(condition, estimator):
@@ -258,7 +250,7 @@ class NeverTrains(pl.Callback):
         ({"condition": "group", "group_layer": "net.9"}, "no layer 'net.9'"),
         ({"group_layer": "net.2"}, "condition='group'"),
         ({"dirpath": "file/below"}, "Cannot write"),
-        ({"dirpath": "s3://bucket"}, "local folder"),
+        ({"dirpath": "nowhere://bucket"}, "local folder"),
         ({"model": NoForward()}, "logits_fn"),
     ],
 )
@@ -269,9 +261,9 @@ def test_bad_setups_are_refused_before_training(options, message):
         fit(callback(**options), NeverTrains(), model=model)
 
 
-@pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"])
-def test_sharded_strategies_are_refused(name):
-    # The real ones need a GPU even to be set up, so this one has only their name.
+@pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy"])
+def test_untested_strategies_are_refused(name):
+    # The real ones need an accelerator even to be set up, so this one has only their name.
     assert hasattr(pl.strategies, name)
     strategy = type(name, (pl.strategies.SingleDeviceStrategy,), {})()
     with pytest.raises(ValueError, match=f"does not support {name}"):

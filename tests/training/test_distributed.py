@@ -11,26 +11,29 @@ from lightning_semicp import Calibration, SemiCPModule
 from tests import toys
 from tests.metrics.test_metrics import cases
 from tests.toys import HOLDOUT, callback, expected, fit, loader
-from tests.training.ddp_scenarios import SCENARIOS, scenario
+from tests.training.ddp_scenarios import SCENARIOS, in_inference_mode, scenario
 
 pytestmark = pytest.mark.xdist_group("distributed")
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ddp")
+def launch(script, processes, folder):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=3"]
+    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     subprocess.run(
-        [*launcher, *address, "-m", "tests.training.ddp_scenarios"],
+        [*launcher, *address, "-m", f"tests.training.{script}"],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": str(toys.ROOT), **toys.wandb_folders(folder)},
         check=True,
         timeout=400,
     )
     return folder
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return launch("ddp_scenarios", 3, tmp_path_factory.mktemp("ddp"))
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +75,31 @@ def test_logits_stay_off_the_wire(ranks):
 )
 def test_a_fault_on_one_process_fails_them_all(ranks, fault, message):
     assert all(message in rank[fault] and "uncalibrated.ckpt" in rank[fault] for rank in ranks)
+
+
+def test_the_padding_of_lightnings_samplers_counts_for_nothing(ranks):
+    assert [rank["validation_loaders"] for rank in ranks] == [[41, 203]] * 3
+
+
+def test_a_forward_pass_may_communicate_and_keep_buffers_of_its_own(ranks):
+    assert [rank["communicating"] for rank in ranks] == [[[r] * (r + 1), 101] for r in range(3)]
+
+
+def test_training_is_unchanged(ranks):
+    assert all(rank["unchanged"] for rank in ranks)
+
+
+def test_inference_mode(ranks):
+    _, alone = in_inference_mode(1)
+    assert all(rank["inference mode"] == [[True], pytest.approx(alone)] for rank in ranks)
+
+
+def test_a_signal_to_one_process_stops_all_at_that_batch(ranks):
+    assert [rank["signalled"] for rank in ranks] == [[[5, True]] * 2] * 3
+
+
+def test_no_process_waits_for_a_whole_pass(ranks):
+    assert [rank["lone reader"] for rank in ranks] == [203] * 3
 
 
 def test_the_parent_of_spawned_workers_has_the_calibration():

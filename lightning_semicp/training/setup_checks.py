@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from pytorch_lightning import Trainer
-from torch.utils.data import Subset, SubsetRandomSampler
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.training.framework import is_a
-from lightning_semicp.training.loaders import Sources, dataset_of, keyed
+from lightning_semicp.training.data.isolation import holds_an_iterator
+from lightning_semicp.training.data.loaders import Sources, keyed
+from lightning_semicp.training.data.rows import is_indexed, rows_of
+from lightning_semicp.training.framework import callbacks_of, is_a
 
 
 def warn_of_other_settings(trainer: Trainer, calibration: Calibration, settings: Settings) -> None:
@@ -35,6 +36,30 @@ def warn_of_stale_monitors(trainer: Trainer, every_n_epochs: int | None, prefix:
             )
 
 
+def warn_of_uncalibrated_best(trainer: Trainer) -> None:
+    """For a run that calibrates its last weights, and in no other checkpoint."""
+    savers: list[Any] = [c for c in trainer.checkpoint_callbacks if is_a(c, "ModelCheckpoint")]
+    if not (savers and savers[0].save_top_k and trainer.is_global_zero):
+        return
+    averaged = any(is_a(c, "StochasticWeightAveraging") for c in callbacks_of(trainer))
+    if savers[0].monitor or savers[0].every_n_epochs != 1 or averaged:
+        cure = "set `weights='best'`, or " if savers[0].monitor else ""
+        warn(
+            "The last weights will be calibrated, and `ckpt_path='best'` may load others, which "
+            f"then get no test figures and no sets. For those, {cure}call "
+            "`trainer.validate(ckpt_path='best')` after `fit`."
+        )
+
+
+def warn_of_single_pass_streams(trainer: Trainer, sources: Sources) -> None:
+    for source in sources if trainer.world_size > 1 and trainer.is_global_zero else ():
+        if not is_indexed(source.loader) and holds_an_iterator(source.loader):
+            warn(
+                f"The {source.role} loader holds an iterator. To be shared among processes it must "
+                "be readable twice, or calibration will fail. Make `__iter__` start afresh."
+            )
+
+
 def warn_of_leaks(trainer: Trainer, sources: Sources, picks_best: bool, prefix: str) -> None:
     """Point out rows that serve two purposes, where the loaders let that be seen."""
     for message in _leaks(trainer, sources, picks_best, prefix) if trainer.is_global_zero else ():
@@ -42,7 +67,7 @@ def warn_of_leaks(trainer: Trainer, sources: Sources, picks_best: bool, prefix: 
 
 
 def _monitors(trainer: Trainer, *kinds: str) -> list[tuple[str, str]]:
-    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    callbacks = callbacks_of(trainer)
     return [(type(c).__name__, c.monitor) for c in callbacks if is_a(c, *kinds) and c.monitor]
 
 
@@ -78,15 +103,4 @@ def _monitored(monitor: str, sources: Sources) -> Any:
 
 
 def _overlap(first: Any, second: Any) -> bool:
-    (base, rows), (other_base, other_rows) = _rows(first), _rows(second)
-    return base is other_base and (rows is None or other_rows is None or bool(rows & other_rows))
-
-
-def _rows(loader: Any) -> tuple[Any, set[int] | None]:
-    """The dataset beneath all subsets, and the rows of it that are read; None for all."""
-    dataset, sampler = dataset_of(loader), getattr(loader, "sampler", None)
-    rows = sampler.indices if isinstance(sampler, SubsetRandomSampler) else None
-    while isinstance(dataset, Subset):
-        rows = dataset.indices if rows is None else [dataset.indices[row] for row in rows]
-        dataset = dataset.dataset
-    return dataset, None if rows is None else set(map(int, rows))
+    return rows_of(first).overlap(rows_of(second))

@@ -6,14 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_semicp.compat import is_exporting as is_exporting
+
 _CPU_CHUNK = 2**19  # elements: float64 temporaries of this size stay in the cache
 _ACCELERATOR_CHUNK = 2**24  # elements: bounds the temporaries and still fills a GPU
 _MOST_CPU_ROWS = 2**15  # so that temporaries [B] stay in the cache too
-
-
-def is_exporting() -> bool:
-    traced = torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
-    return bool(torch.compiler.is_exporting() or traced)
 
 
 def is_tracing() -> bool:

@@ -5,14 +5,15 @@ import json
 import pickle
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from lightning_semicp.conformal.files import StrPath, read_text
+from lightning_semicp.conformal.storage.files import StrPath, locate, open_binary, read_text
 
 FORMAT = "lightning-semicp/calibration"
-VERSION = 1
+VERSION = 2
 CHECKPOINT_KEY = "semicp_calibration"  # holds the JSON text, which `weights_only=True` accepts
 
 
@@ -28,6 +29,10 @@ def unseal(text: str, source: object) -> dict[str, Any]:
             f"{source} is damaged or was edited: its contents do not match its checksum. Restore "
             "it from a copy or from the calibrated checkpoint; `at(alpha)` changes the level."
         )
+    if document["version"] == 1:
+        weights = document.get("weights")
+        document["weights"] = weights and weights | {"names": None, "constants": {}}
+        document["forward"] = None
     return document
 
 
@@ -62,11 +67,17 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def read(path: StrPath) -> tuple[str, Mapping[str, Any] | None]:
     """The calibration's text in a JSON file or a checkpoint, and a checkpoint's weights."""
-    with open(path, "rb") as file:  # noqa: PTH123
+    if isinstance(path := locate(path), Path) and (path / "meta.pt").exists():
+        path = path / "meta.pt"  # all of a sharded checkpoint but its tensors
+    with open_binary(path) as file:
         if file.read(2) != b"PK":
             return read_text(path), None
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        if isinstance(path, Path):
+            checkpoint = torch.load(str(path), map_location="cpu", weights_only=True, mmap=True)
+        else:
+            with open_binary(path) as file:
+                checkpoint = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ValueError(
             f"{path} holds Python objects, perhaps among its hyperparameters, so it cannot be "

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,10 +9,11 @@ from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.storage.files import Location
 from lightning_semicp.reporting import console, tensorboard, weights_and_biases
 from lightning_semicp.reporting.report import Report
-from lightning_semicp.training.framework import is_a
-from lightning_semicp.training.procedure import Result
+from lightning_semicp.training.calibrator import Result
+from lightning_semicp.training.framework import is_a, logged_step
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class Publisher:
     def name(self) -> str:
         return f"semicp{self._suffix}"
 
+    def metrics(self, report: Report) -> dict[str, float]:
+        return report.metrics(self._suffix)
+
     def started(self, trainer: Trainer, settings: Settings) -> None:
         _to_each_logger(
             trainer, lambda logger: logger.log_hyperparams({self.name: settings.flat()})
@@ -39,12 +42,14 @@ class Publisher:
             trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
 
         def log(logger: Any) -> None:
-            logger.log_metrics(metrics | {"epoch": trainer.current_epoch}, step=trainer.global_step)
+            logger.log_metrics(
+                metrics | {"epoch": trainer.current_epoch}, step=logged_step(trainer)
+            )
             logger.save()
 
         _to_each_logger(trainer, log)
 
-    def finished(self, trainer: Trainer, result: Result, path: Path | None) -> None:
+    def finished(self, trainer: Trainer, result: Result, path: Location | None) -> None:
         self.measured(trainer, result.report)
         self._summarize(trainer, result.report, path)
         calibration, details = result.calibration, result.details
@@ -57,7 +62,7 @@ class Publisher:
                 weights_and_biases.log_media(run, self.name, calibration, details)
             elif is_a(logger, "TensorBoardLogger"):
                 tensorboard.log_media(
-                    logger.experiment, self.name, calibration, details, trainer.global_step
+                    logger.experiment, self.name, calibration, details, logged_step(trainer)
                 )
 
         _to_each_logger(trainer, log_media)
@@ -71,7 +76,7 @@ class Publisher:
         trainer.lightning_module.log_dict(figures, sync_dist=True)
         self._summarize(trainer, report, None)
 
-    def _summarize(self, trainer: Trainer, report: Report, path: Path | None) -> None:
+    def _summarize(self, trainer: Trainer, report: Report, path: Location | None) -> None:
         def summarize(logger: Any) -> None:
             if is_a(logger, "WandbLogger"):
                 codes = {f"{self.name}/warnings": ", ".join(report.warnings)}

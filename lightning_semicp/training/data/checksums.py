@@ -1,60 +1,56 @@
 """Checksums that tell whether two processes hold the same data."""
 
-import random
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor
+from torch.utils.data import DataLoader
+
+from lightning_semicp.training.data.isolation import variant, with_fixed_randomness
 
 _DEPTH = 6  # of nested containers, beyond which an object is not looked into
 
 
-@contextmanager
-def fixed_randomness() -> Iterator[None]:
-    """Make the CPU's generators the same on every process, and restore them afterwards."""
-    with isolate_rng(include_cuda=False):
-        random.seed(0)
-        np.random.seed(0)
-        torch.default_generator.manual_seed(0)
-        yield
-
-
-def dataset_identity(dataset: Any) -> tuple[int, list[int] | None]:
+def dataset_checksums(loader: DataLoader[Any]) -> tuple[int, list[Any] | None]:
     """What equal datasets have in common: their length and, unless it is random, some content."""
+    size = len(loader.dataset)  # type: ignore[arg-type]
+    init = loader.worker_init_fn
+    seeds_by_rank = "pl_worker_init" in repr(init)
+    probe = variant(
+        loader,
+        batch_sampler=[[0, size // 2, size - 1]] if size else [],
+        collate_fn=_item_checksums,
+        num_workers=min(1, loader.num_workers),
+        worker_init_fn=None if seeds_by_rank else init,
+    )
+    first, second = (list(with_fixed_randomness(probe)) for _ in range(2))
+    return size, first if first == second else None
 
-    def content() -> list[int]:
-        with fixed_randomness():
-            places = [0, len(dataset) // 2, len(dataset) - 1] if len(dataset) else []
-            return [zlib.crc32(leaf.tobytes()) for i in places for leaf in _leaves(dataset[i])]
 
-    first = content()
-    return len(dataset), first if first == content() else None
+def _item_checksums(items: Any) -> list[int]:
+    return [zlib.crc32(leaf.tobytes()) for leaf in _leaves(items)]
 
 
-class StreamIdentity(NamedTuple):
+class StreamChecksums(NamedTuple):
     batches: int
     order: int  # a checksum of the rows in their order
     contents: int  # and in any order
     repeatable: bool  # whether a second pass starts as the first did
 
     @classmethod
-    def of(cls, loader: Iterable[Any]) -> "StreamIdentity":
+    def of(cls, first_pass: Iterable[Any], second_pass: Iterable[Any]) -> "StreamChecksums":
         batches = order = contents = 0
         head: list[list[int]] = []
-        with fixed_randomness():
-            for sums in map(_row_checksums, loader):
-                head = head or [sums]
-                batches, contents = batches + 1, contents + sum(sums)
-                order = zlib.crc32(np.array(sums).tobytes(), order)
-        with fixed_randomness():
-            again = list(map(_row_checksums, islice(loader, 1)))
+        for sums in map(_row_checksums, first_pass):
+            head = head or [sums]
+            batches, contents = batches + 1, contents + sum(sums)
+            order = zlib.crc32(np.array(sums).tobytes(), order)
+        again = list(map(_row_checksums, islice(second_pass, 1)))
         if head and not (again and head[0]):
             raise ValueError(
                 "To share a stream among processes, it must be readable twice and hold tensors, "

@@ -1,0 +1,39 @@
+"""Class names in the forms that people have them."""
+
+from collections.abc import Iterable, Mapping, Set
+from numbers import Integral
+from typing import Any
+
+
+def as_class_names(value: Any, count: int | None = None) -> tuple[str, ...]:
+    """The names in class order, from a sequence or from a mapping in either direction.
+
+    >>> as_class_names({"dog": 1, "cat": 0}) == as_class_names({"1": "dog", "0": "cat"})
+    True
+    """
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str | bytes | Set) or not isinstance(value, Iterable):
+        raise TypeError(
+            "`class_names` must be a list of names in class order, or a mapping between names "
+            f"and class indices, but got a {type(value).__name__}."
+        )
+    names = _in_order(value) if isinstance(value, Mapping) else list(value)
+    if count not in (None, len(names)):
+        raise ValueError(f"`class_names` has {len(names)} names for {count} classes.")
+    return tuple(name.decode() if isinstance(name, bytes) else str(name) for name in names)
+
+
+def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:
+    keys, values = list(mapping), list(mapping.values())
+    every = [str(index) for index in range(len(keys))]
+    readings = [(keys, values), (values, keys)]
+    # JSON makes strings of integer keys, but true integers are the likelier indices.
+    readings.sort(key=lambda reading: not all(isinstance(i, Integral) for i in reading[0]))
+    for indices, names in readings:
+        by_index = dict(zip(map(str, indices), names, strict=True))
+        if by_index.keys() == set(every):
+            return [by_index[index] for index in every]
+    raise ValueError(
+        f"`class_names` must map names to the indices 0 to {len(keys) - 1}, each once, or the "
+        f"reverse, but begins {dict(list(mapping.items())[:5])}."
+    )

@@ -1,0 +1,194 @@
+"""From a model and its loaders to a calibration and its figures, on all processes together."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pytorch_lightning import Trainer
+
+from lightning_semicp.conformal import checks
+from lightning_semicp.conformal.calibration import NO_UNLABELED_ROWS, Calibration
+from lightning_semicp.conformal.class_names import as_class_names
+from lightning_semicp.conformal.doubts import warn
+from lightning_semicp.conformal.estimate import read_labeled, read_unlabeled
+from lightning_semicp.conformal.groups import Centroids, as_keys, pooled
+from lightning_semicp.conformal.inputs import as_labels, as_outputs, as_tensor
+from lightning_semicp.conformal.layers import ForwardRecord, training_layers
+from lightning_semicp.conformal.reader import Batch, Reader
+from lightning_semicp.conformal.runtime.devices import device_of
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.reporting.details import Details
+from lightning_semicp.reporting.report import Report
+from lightning_semicp.training.data.loaders import Source, Sources, keyed
+from lightning_semicp.training.data.rows import rows_of
+from lightning_semicp.training.evaluation import evaluate
+from lightning_semicp.training.feature_groups import find_centers
+from lightning_semicp.training.forward.inference import Inference
+from lightning_semicp.training.forward.logits import Accessors
+
+Outputs = Callable[[Source], Iterable[Batch]]
+
+
+@dataclass(frozen=True)
+class Result:
+    calibration: Calibration
+    report: Report
+    details: Details  # of the holdout rows, or else of the labeled rows
+    outputs: dict[str, np.ndarray] | None  # for `semicp study`
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    settings: Settings
+    accessors: Accessors
+    group_layer: str | None
+    num_groups: int
+    class_names: tuple[str, ...] | None
+    save_outputs: bool
+
+    def __post_init__(self) -> None:
+        checks.whole("num_groups", self.num_groups, least=1)
+        for name, function in self.accessors._asdict().items():
+            if function is not None and not callable(function):
+                raise TypeError(f"`{name}` must be a function, but got {function!r}.")
+        ways = (self.group_layer is not None) + (self.accessors.groups_fn is not None)
+        if ways > (self.settings.condition == "group"):
+            raise ValueError(
+                "`groups_fn` and `group_layer` need `condition='group'`; give only one."
+            )
+
+    def inference(self, trainer: Trainer, loaders: list[Any], hooked: bool = True) -> Inference:
+        grouped = self.settings.condition == "group"
+        return Inference(trainer, self.accessors, grouped, self.group_layer, loaders, hooked)
+
+    def calibrate(self, trainer: Trainer, sources: Sources, loaders: list[Any]) -> Result:
+        """Calibrate the module, which is set up for validation, and record what it was."""
+        module, inference = trainer.lightning_module, self.inference(trainer, loaders)
+        modes = tuple(name for name, _ in training_layers(module))
+        with inference.running():
+            result = self.calibrate_rows(inference.over, sources, inference)
+            constants = inference.constants.names()
+        calibration = replace(
+            result.calibration,
+            class_names=self._class_names(trainer, sources, result.calibration.num_classes),
+            weights=inference.replicas.processes.first(WeightChecksums.of(module, constants)),
+            forward=ForwardRecord(self.accessors.logits_fn is not None, modes),
+        )
+        return replace(result, calibration=calibration)
+
+    def calibrate_rows(self, outputs: Outputs, sources: Sources, inference: Inference) -> Result:
+        settings, processes = self.settings, inference.replicas.processes
+        device = inference.trainer.strategy.root_device
+        unlabeled = sources.unlabeled if settings.estimator != "split" else None
+        kept: list[Batch] = []
+
+        centroids = self._centroids(outputs, sources, inference)
+        batches: Iterable[Batch] = _keeping(outputs(sources.labeled), kept)
+        labeled = read_labeled(batches, settings, device_of(device), centroids, processes)
+        batches = outputs(unlabeled) if unlabeled else ()
+        estimate = read_unlabeled(batches, labeled, settings, device_of(device), processes)
+        calibration = Calibration(settings, estimate)
+
+        pair = (calibration, calibration.baseline())
+        evaluations = [evaluate("labeled", list(kept), *pair, device, processes)]
+        if sources.holdout:
+            batches = outputs(sources.holdout)
+            batches = _keeping(batches, kept) if self.save_outputs else batches
+            evaluations.append(evaluate("holdout", batches, *pair, device, processes))
+
+        found = [evaluation for evaluation in evaluations if evaluation]
+        report = Report.of(*pair, {e.details.role: e.comparison for e in found})
+        if unlabeled and not calibration.n_unlabeled:
+            report = report.with_warning("no_unlabeled_rows", NO_UNLABELED_ROWS)
+        if len(found) < len(evaluations):
+            report = report.with_warning("no_holdout_rows", "The holdout loader gave no rows.")
+        arrays = None
+        if self.save_outputs:
+            parts = [p for own in processes.gather([self._arrays(b) for b in kept]) for p in own]
+            arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return Result(calibration, report, found[-1].details, arrays)
+
+    def check_rows(self, batches: Iterable[Batch], role: str, inference: Inference) -> None:
+        """Raise for outputs or labels that calibration would refuse."""
+        reader = Reader(f"{role}_logits", self.settings.inputs == "probs")
+        with inference.replicas.processes.together():
+            for batch in batches:
+                x = reader.outputs(batch.outputs)
+                if batch.labels is not None:
+                    reader.labels(batch.labels, x)
+        reader.close(inference.replicas.processes)
+
+    def test(self, trainer: Trainer, calibration: Calibration) -> Report:
+        """A report with figures for each test loader, under "test", "test_1" and so on."""
+        loaders = list(keyed(trainer.test_dataloaders).values())
+        grouped, layer = bool(calibration.groups), calibration.group_layer
+        inference = Inference(trainer, self.accessors, grouped, layer, loaders)
+        processes, device = inference.replicas.processes, trainer.strategy.root_device
+        pair = (calibration, calibration.baseline())
+        limited = isinstance(trainer.limit_test_batches, int) or trainer.limit_test_batches < 1
+        figures = {}
+        if calibration.forward is not None:
+            calibration.forward.impose(trainer.lightning_module, bool(self.accessors.logits_fn))
+        with inference.running():
+            for index, loader in enumerate(loaders):
+                role = f"test_{index}" if index else "test"
+                limit = int(trainer.num_test_batches[index]) if limited else None
+                batches = inference.over(Source(role, loader, index), limit)
+                if evaluation := evaluate(role, batches, *pair, device, processes):
+                    figures[role] = evaluation.comparison
+                else:
+                    warn(f"The {role} loader gave no rows on a second pass, so it has no figures.")
+        return Report.of(*pair, figures)
+
+    def _centroids(
+        self, outputs: Outputs, sources: Sources, inference: Inference
+    ) -> Centroids | None:
+        """Groups from the unlabeled rows if possible, so that the labeled rows have no say."""
+        if self.group_layer is None:
+            return None
+        seed, processes = self.settings.seed, inference.replicas.processes
+        for source in filter(None, (sources.unlabeled, sources.labeled)):
+            centers = find_centers(outputs(source), self.num_groups, seed, processes)
+            if centers is not None:
+                return Centroids(self.group_layer, centers)
+        return None
+
+    def _class_names(
+        self, trainer: Trainer, sources: Sources, count: int
+    ) -> tuple[str, ...] | None:
+        """The given names, or the datamodule's or the dataset's, if they fit."""
+        if self.class_names is not None and len(self.class_names) != count:
+            warn(f"`class_names` is ignored: it has {len(self.class_names)} for {count} classes.")
+        of_data = getattr(trainer.datamodule, "class_names", None)  # type: ignore[attr-defined]
+        of_dataset = getattr(rows_of(sources.labeled.loader).dataset, "classes", None)
+        for candidate in (self.class_names, of_data, of_dataset):
+            with suppress(TypeError, ValueError):  # the attribute means something else
+                return as_class_names(candidate, count)
+        return None
+
+    def _arrays(self, batch: Batch) -> dict[str, np.ndarray]:
+        x = as_outputs("outputs", batch.outputs, self.settings.inputs == "probs")
+        tensors = {self.settings.inputs: x, "labels": as_labels("labels", batch.labels, x)[0]}
+        if batch.features is not None:
+            tensors["features"] = pooled(batch.features).float()
+        arrays = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
+        if batch.groups is not None:
+            arrays["groups"] = np.array(as_keys("groups", batch.groups))
+        return arrays
+
+
+def _keeping(batches: Iterable[Batch], kept: list[Batch]) -> Iterator[Batch]:
+    """Pass `batches` on, and add to `kept` what a second look at them needs."""
+    for batch in batches:
+        kept.append(
+            batch._replace(
+                # A copy, because CUDA graphs reuse the memory of a model's output.
+                outputs=as_tensor("the model's output", batch.outputs).clone(),
+                features=None if batch.features is None else pooled(batch.features),
+                inputs=None if kept else batch.inputs,  # the first batch gives the examples
+            )
+        )
+        yield kept[-1]._replace(inputs=batch.inputs)

@@ -1,0 +1,1 @@
+"""Finding loaders, reading batches, and sharing rows among processes."""

@@ -1,0 +1,50 @@
+"""Finding the inputs, labels and groups in a batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from lightning_semicp.conformal.layers import GROUP_KEYS, LABEL_KEYS, describe
+
+
+def inputs_of(batch: Any) -> Any:
+    return batch[0] if _has_fields(batch) else batch
+
+
+def labels_of(batch: Any) -> Any | None:
+    return _field(batch, 1, LABEL_KEYS)
+
+
+def required_labels(batch: Any) -> Any:
+    if (labels := labels_of(batch)) is None:
+        raise ValueError(
+            f"Found no labels in a batch of {describe(batch)}. Give batches as (inputs, "
+            f"labels), or with a key or attribute among {LABEL_KEYS}, or pass `labels_fn` to the "
+            "callback."
+        )
+    return labels
+
+
+def required_groups(batch: Any) -> Any:
+    # The second of two fields is never taken for a group: it could as well be a dummy label.
+    if (groups := _field(batch, 2, GROUP_KEYS)) is None:
+        raise ValueError(
+            f"Found no groups in a batch of {describe(batch)}. Give batches as (inputs, "
+            f"labels, groups), or with a key or attribute among {GROUP_KEYS}, or pass `groups_fn`, "
+            "such as `lambda batch: batch[-1]`. With `group_layer`, k-means finds groups."
+        )
+    return groups
+
+
+def _has_fields(batch: Any) -> bool:
+    return isinstance(batch, tuple | list) and len(batch) > 0 and not isinstance(batch[0], str)
+
+
+def _field(batch: Any, position: int, keys: tuple[str, ...]) -> Any | None:
+    if isinstance(batch, Tensor):
+        return None
+    if _has_fields(batch):
+        return batch[position] if len(batch) > position else None
+    found = (batch.get(k) if isinstance(batch, Mapping) else getattr(batch, k, None) for k in keys)
+    return next((value for value in found if value is not None), None)

@@ -1,0 +1,144 @@
+"""Reading a loader such that training, and Lightning's own reading of it, see no difference."""
+
+import copy
+import multiprocessing
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities.seed import isolate_rng
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+_DEPTH = 6  # of nested objects, beyond which nothing is looked for
+_FEW = 64  # items; a longer container holds data, not parts of a loader
+
+
+def variant(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
+    """A loader of the same class and dataset that shares neither workers nor generator."""
+    twin = copy.copy(loader)
+    vars(twin).update(_iterator=None, persistent_workers=False, generator=None, **changes)
+    return twin
+
+
+def private(loader: Iterable[Any], others: Iterable[Any]) -> Iterable[Any]:
+    """A `variant` of `loader`, in a worker if any of `others` forks workers over the same data.
+
+    Many datasets open their file on first use. Opened in this process, it would be one handle
+    for all workers that are forked later, and they would read each other's rows.
+    """
+    if not isinstance(loader, DataLoader):
+        return loader
+    if not loader.num_workers:
+        own = _datasets(loader)
+        for other in others:
+            if _forks(other) and own & _datasets(other):
+                twin = variant(loader, num_workers=1, prefetch_factor=2)
+                twin.multiprocessing_context = other.multiprocessing_context
+                return twin
+    return variant(loader)
+
+
+def rereadable_copy(stream: Iterable[Any]) -> Iterable[Any] | None:
+    """A copy of `stream` whose reading leaves the original whole; None if there can be none."""
+    if isinstance(stream, Sequence):
+        return stream
+    heavy = {id(part): part for part in _parts(stream) if _is_data(part)}
+    try:
+        twin = copy.deepcopy(stream, heavy)
+        source = twin.dataset if isinstance(twin, DataLoader) else twin
+        # A dataset may hand out one iterator that lives elsewhere, and so was not copied.
+        once = not _is_data(source) and iter(source) is (again := iter(source))
+    except Exception:  # it holds a generator, a queue, a socket or the like
+        return None
+    return None if once and not any(part is again for part in _parts(twin)) else twin
+
+
+def holds_an_iterator(stream: Iterable[Any]) -> bool:
+    return any(isinstance(part, Iterator) for part in _parts(stream))
+
+
+@contextmanager
+def isolated_randomness(loaders: Iterable[Any]) -> Iterator[None]:
+    """Afterwards the global generators, and those that `loaders` hold, are as they were."""
+    parts = _parts(list(loaders))
+    kinds = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+    generators = [
+        p for p in parts if isinstance(p, kinds) and not isinstance(p, random.SystemRandom)
+    ]
+    states = [_state_of(generator) for generator in generators]
+    try:
+        with isolate_rng():
+            yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            _set_state(generator, state)
+
+
+def with_fixed_randomness(stream: Iterable[Any]) -> Iterator[Any]:
+    """`stream` as it comes when the CPU's generators are seeded alike and serve nothing else."""
+    generators: list[Any] = [random, np.random, torch.default_generator]
+    fresh = [random.Random(0), np.random.RandomState(0), torch.Generator().manual_seed(0)]
+    states = list(map(_state_of, fresh))
+    items, end = (item for source in [stream] for item in source), object()
+    while True:
+        with isolate_rng(include_cuda=False):
+            for generator, state in zip(generators, states, strict=True):
+                _set_state(generator, state)
+            item = next(items, end)
+            states = list(map(_state_of, generators))
+        if item is end:
+            return
+        yield item
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    else:
+        (getattr(generator, "setstate", None) or generator.set_state)(state)
+
+
+def _forks(loader: Any) -> bool:
+    if not isinstance(loader, DataLoader) or not loader.num_workers:
+        return False
+    context = loader.multiprocessing_context or multiprocessing
+    default = multiprocessing.get_all_start_methods()[0]
+    return (context.get_start_method(allow_none=True) or default) == "fork"
+
+
+def _datasets(loader: DataLoader[Any]) -> set[int]:
+    inner = (part for part in _parts(loader.dataset) if isinstance(part, Dataset))
+    return {id(loader.dataset), *map(id, inner)}
+
+
+def _is_data(part: Any) -> bool:
+    """Whether reading `part` leaves it as it is, and a copy might be large."""
+    by_index = isinstance(part, Dataset) and not isinstance(part, IterableDataset)
+    return by_index or isinstance(part, Tensor | np.ndarray | nn.Module)
+
+
+def _parts(root: Any) -> list[Any]:
+    """`root`, and the objects that it holds."""
+    found, level = {id(root): root}, [root]
+    for _ in range(_DEPTH):
+        level = [part for owner in level for part in _children(owner) if id(part) not in found]
+        found |= {id(part): part for part in level}
+    return list(found.values())
+
+
+def _children(owner: Any) -> Iterable[Any]:
+    if isinstance(owner, dict | list | tuple):
+        items = owner.values() if isinstance(owner, Mapping) else owner
+        return items if len(owner) <= _FEW else ()
+    opaque = isinstance(owner, type | Tensor | nn.Module | type(copy))
+    return () if opaque else list(getattr(owner, "__dict__", {}).values())

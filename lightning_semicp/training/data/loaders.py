@@ -1,0 +1,129 @@
+"""Finding the labeled, unlabeled and holdout loaders."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities.seed import isolate_rng
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from lightning_semicp.training.data.rows import rows_of
+from lightning_semicp.training.framework import validation_loop
+
+LoaderSpec = Iterable[Any] | int | str | None
+_POSITIONS = {"labeled": 0, "unlabeled": 1}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A loader, and its place among the validation loaders if it is one of them."""
+
+    role: str
+    loader: Iterable[Any]
+    validation_index: int | None = None
+
+
+@dataclass(frozen=True)
+class Sources:
+    labeled: Source
+    unlabeled: Source | None
+    holdout: Source | None
+    validation: list[Any]
+
+    def __iter__(self) -> Iterator[Source]:
+        return filter(None, (self.labeled, self.unlabeled, self.holdout))
+
+
+def check_spec(role: str, spec: LoaderSpec) -> LoaderSpec:
+    if isinstance(spec, Iterator):
+        raise TypeError(f"`{role}` is an iterator, which can be read only once. Pass a DataLoader.")
+    unbatched = isinstance(spec, Dataset | Tensor | bool) or hasattr(spec, "__array__")
+    if unbatched or not isinstance(spec, Iterable | int | None):
+        raise TypeError(
+            f"`{role}` must be a DataLoader, or an index or key among the validation loaders, "
+            f"but got {type(spec).__name__}. Wrap a dataset in a DataLoader."
+        )
+    return spec
+
+
+class LoaderFinder:
+    """Finds one run's loaders. Like Lightning, it asks a hook again only when a reload is due."""
+
+    def __init__(self, specs: Mapping[str, LoaderSpec], needs_unlabeled: bool) -> None:
+        self._specs, self._needs_unlabeled = specs, needs_unlabeled
+        self._answers: dict[str, tuple[int, Any]] = {}  # by hook, with the epoch of the call
+
+    def find(self, trainer: Trainer) -> Sources:
+        validation = keyed(self._validation_loaders(trainer))
+        found = {role: _source(role, self._spec(trainer, role), validation) for role in self._specs}
+        taken = {source.validation_index for source in found.values() if source}
+        for role, position in _POSITIONS.items():
+            free = position < len(validation) and position not in taken
+            if found[role] is None and free and (role == "labeled" or self._needs_unlabeled):
+                found[role] = Source(role, list(validation.values())[position], position)
+
+        labeled, unlabeled = found["labeled"], found["unlabeled"]
+        if labeled is None or (unlabeled is None and self._needs_unlabeled):
+            role, place = ("labeled", "first") if labeled is None else ("unlabeled", "second")
+            raise ValueError(
+                f"SemiCPCallback found no {role} loader. Pass `{role}=`, define "
+                f"`{role}_dataloader()` on the datamodule or module, or make it the {place} "
+                "validation loader."
+                + (" To do without one, set `estimator='split'`." if labeled else "")
+            )
+        return Sources(labeled, unlabeled, found["holdout"], list(validation.values()))
+
+    def _validation_loaders(self, trainer: Trainer) -> Any:
+        """Lightning's own if they are current; it has none until it validates, if it ever does."""
+        loop = validation_loop(trainer)
+        stale = trainer.training and loop._should_reload_val_dl
+        if loop._combined_loader is not None and not stale:
+            return loop._combined_loader.iterables
+        if not loop._data_source.is_defined():
+            return None
+        loaders = self._ask(trainer, "val_dataloader", loop._data_source.dataloader)
+        return getattr(loaders, "iterables", loaders)  # unwraps a CombinedLoader
+
+    def _spec(self, trainer: Trainer, role: str) -> LoaderSpec:
+        spec, hook = self._specs[role], f"{role}_dataloader"
+        for owner in (trainer.datamodule, trainer.lightning_module):  # type: ignore[attr-defined]
+            if spec is None and hasattr(owner, hook):
+                answer = self._ask(trainer, f"{id(owner)}.{hook}", getattr(owner, hook))
+                spec = check_spec(f"{hook}()", answer)
+        return spec
+
+    def _ask(self, trainer: Trainer, name: str, hook: Callable[[], Any]) -> Any:
+        every = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
+        epoch = trainer.current_epoch
+        if name not in self._answers or 0 < every <= epoch - self._answers[name][0]:
+            with isolate_rng():
+                self._answers[name] = (epoch, hook())
+        return self._answers[name][1]
+
+
+def keyed(loaders: Any) -> dict[int | str, Any]:
+    if isinstance(loaders, Mapping):
+        return dict(loaders)
+    if isinstance(loaders, list | tuple):
+        return dict(enumerate(loaders))
+    return {} if loaders is None else {0: loaders}
+
+
+def _source(role: str, spec: LoaderSpec, validation: dict[int | str, Any]) -> Source | None:
+    """The loader that `spec`, or else a validation key, gives to `role`."""
+    keys, loaders = list(validation), list(validation.values())
+    if spec is None and role in keys:
+        spec = role
+    if spec is None:
+        return None
+    if isinstance(spec, str) and spec in keys:
+        return Source(role, validation[spec], keys.index(spec))
+    if isinstance(spec, int) and -len(keys) <= spec < len(keys):
+        return Source(role, loaders[spec], spec % len(keys))
+    if isinstance(spec, int | str):
+        raise ValueError(f"`{role}={spec!r}` names no validation loader. There are: {keys}.")
+    own = rows_of(spec)  # a hook or Lightning may have made another loader over the same rows
+    same = (i for i, other in enumerate(loaders) if other is spec or own.same_as(rows_of(other)))
+    return Source(role, spec, next(same, None))

@@ -1,0 +1,62 @@
+"""Which rows of which dataset a loader reads, as far as that shows without reading any."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+)
+
+from lightning_semicp.training.framework import is_a
+
+
+class Rows(NamedTuple):
+    dataset: Any  # beneath all subsets
+    indices: frozenset[int] | None  # None for all
+    certain: bool  # false if a sampler of the user's may read fewer
+
+    def overlap(self, other: "Rows") -> bool:
+        whole = self.indices is None or other.indices is None
+        return self.dataset is other.dataset and (whole or bool(self.indices & other.indices))  # type: ignore[operator]
+
+    def same_as(self, other: "Rows") -> bool:
+        return self.dataset is other.dataset and self.certain and self[1:] == other[1:]
+
+
+def rows_of(loader: Any) -> Rows:
+    dataset = loader.dataset if isinstance(loader, DataLoader) else loader
+    sampler = own_sampler(getattr(loader, "sampler", None))
+    indices = sampler.indices if isinstance(sampler, SubsetRandomSampler) else None
+    certain = indices is not None or draws_from_all(sampler, dataset)
+    while isinstance(dataset, Subset):
+        indices = dataset.indices if indices is None else [dataset.indices[i] for i in indices]
+        dataset = dataset.dataset
+    return Rows(dataset, None if indices is None else frozenset(map(int, indices)), certain)
+
+
+def own_sampler(sampler: Any) -> Any:
+    """The user's sampler, which Lightning wraps to share it among processes."""
+    return sampler.dataset._sampler if is_a(sampler, "DistributedSamplerWrapper") else sampler
+
+
+def draws_from_all(sampler: Any, dataset: Any) -> bool:
+    if type(sampler) is DistributedSampler:
+        return sampler.dataset is dataset
+    return isinstance(sampler, SequentialSampler | RandomSampler) and len(sampler) >= len(dataset)
+
+
+def is_indexed(loader: Iterable[Any]) -> bool:
+    """Whether `loader` does no more than collate the dataset items that its sampler names."""
+    return (
+        isinstance(loader, DataLoader)
+        and type(loader).__iter__ is DataLoader.__iter__
+        and not isinstance(loader.dataset, IterableDataset)
+        and not isinstance(own_sampler(loader.sampler), BatchSampler)
+    )

@@ -1,0 +1,1 @@
+"""Where a calibration goes: checkpoints, folders and loggers."""

@@ -1,0 +1,75 @@
+"""The weights that `weights="best"` stands for."""
+
+import copy
+from typing import Any
+
+from pytorch_lightning import Trainer
+
+from lightning_semicp.compat import if_supported
+from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.training.forward.hooks import preparers, validating
+from lightning_semicp.training.forward.state import has_weights
+from lightning_semicp.training.framework import is_a, overrides, patched, processes_of
+from lightning_semicp.training.replicas import is_sharded
+
+
+def best_checkpointer(trainer: Trainer) -> Any:
+    """The first ModelCheckpoint that ranks its checkpoints."""
+    callbacks: list[Any] = trainer.checkpoint_callbacks
+    for callback in callbacks:
+        if is_a(callback, "ModelCheckpoint") and callback.monitor and callback.save_top_k:
+            return callback
+    raise ValueError(
+        "`weights='best'` needs a `ModelCheckpoint(monitor=...)` among the Trainer's callbacks. "
+        "Add one, or use `weights='last'`."
+    )
+
+
+def load_best(trainer: Trainer) -> list[Any]:
+    """Take the module, and the callbacks that prepare it for validation, back to the best epoch.
+
+    Returns the `preparers` without those that could not go back, and would swap in later weights.
+    """
+    module, checkpoint = trainer.lightning_module, _read(trainer)
+    owners = preparers(trainer)
+    restored = [o for o in owners if o is module or _restore(trainer, o, checkpoint)]
+    module.on_load_checkpoint(checkpoint)
+    trainer.strategy.load_model_state_dict(checkpoint, strict=module.strict_loading)
+    return [owner for owner in owners if owner in restored or not _swaps_weights(trainer, owner)]
+
+
+def _read(trainer: Trainer) -> dict[str, Any]:
+    """Only rank 0 reads a whole checkpoint, which other nodes may not see."""
+    processes, strategy = processes_of(trainer), trainer.strategy
+    checkpointer, checkpoint = best_checkpointer(trainer), {}
+    if not (path := processes.first(checkpointer.best_model_path)):
+        raise ValueError(
+            f"`weights='best'`, but no checkpoint was saved for {checkpointer.monitor!r}. "
+            "Check that this name is logged."
+        )
+    # This run wrote the file, and the user's hyperparameters in it may be any objects.
+    trusting = if_supported(strategy.load_checkpoint, weights_only=False)
+    if is_sharded(trainer):  # the strategy loads each process's shards as it reads
+        with patched(strategy, _optimizers=[]):
+            return strategy.load_checkpoint(path, **trusting)
+    with processes.together():
+        if trainer.is_global_zero:
+            checkpoint = strategy.load_checkpoint(path, **trusting)
+            checkpoint["optimizer_states"] = []
+    return processes.first(checkpoint)
+
+
+def _restore(trainer: Trainer, callback: Any, checkpoint: dict[str, Any]) -> bool:
+    """Whether the checkpoint had anything for `callback`."""
+    if "callbacks" not in checkpoint:  # it holds only weights
+        return False
+    callback.on_load_checkpoint(trainer, trainer.lightning_module, checkpoint)
+    if state := checkpoint["callbacks"].get(callback.state_key):
+        callback.load_state_dict(copy.deepcopy(state))
+    return bool(state) or overrides(callback, "on_load_checkpoint")
+
+
+def _swaps_weights(trainer: Trainer, callback: Any) -> bool:
+    before = WeightChecksums.of(trainer.lightning_module)
+    with validating(trainer, [callback]):
+        return not has_weights(trainer, before)

@@ -1,0 +1,78 @@
+"""The folder that a run's calibration, checkpoint and report go to."""
+
+from collections.abc import Iterable
+from itertools import count
+from pathlib import Path
+
+from pytorch_lightning import Trainer
+
+from lightning_semicp.conformal.storage.files import (
+    Location,
+    StrPath,
+    exists,
+    filesystem,
+    locate,
+    write_text,
+)
+from lightning_semicp.reporting.report import REPORT_FILE, UNFINISHED_FILE
+from lightning_semicp.training.framework import processes_of
+
+
+def open_folder(
+    trainer: Trainer, dirpath: StrPath | None, name: str, shares_dirpath: bool
+) -> Location:
+    """Create the folder and mark it unfinished, which also proves that it can be written."""
+    processes, folder = processes_of(trainer), locate(dirpath or trainer.default_root_dir)
+    with processes.together():
+        if trainer.is_global_zero:
+            try:
+                if dirpath is None:
+                    folder = _default(trainer, name)
+                elif shares_dirpath:
+                    folder = locate(folder, name)
+                write_text(locate(folder, UNFINISHED_FILE), "")
+                if exists(locate(folder, REPORT_FILE)):  # an earlier run, which stays finished
+                    remove(folder, UNFINISHED_FILE)
+            except (OSError, ValueError) as error:
+                raise ValueError(
+                    f"Cannot write to {folder} ({error}). Set `dirpath` to a local folder or a URL."
+                ) from error
+    return processes.first(folder.absolute() if isinstance(folder, Path) else folder)
+
+
+def logger_folder(trainer: Trainer) -> Location | None:
+    """The first logger's folder for this run, as ModelCheckpoint finds it. For rank 0."""
+    logger = trainer.logger
+    if logger is None or logger.version is None:
+        return None
+    version = logger.version if isinstance(logger.version, str) else f"version_{logger.version}"
+    return locate(logger.save_dir or trainer.default_root_dir, logger.name or "", version)
+
+
+def set_aside(folder: Location, names: Iterable[str]) -> None:
+    """Move an earlier calibration's files to a subfolder. They may be the only copy of a model."""
+    system, earlier = filesystem(_unused(folder, "earlier"))
+    for name in names:
+        if system.exists(path := filesystem(locate(folder, name))[1]):
+            system.makedirs(earlier, exist_ok=True)
+            system.mv(path, f"{earlier}/{name}", recursive=system.isdir(path))
+
+
+def remove(folder: Location, name: str) -> None:
+    system, path = filesystem(locate(folder, name))
+    if system.isdir(path):  # a sharded checkpoint
+        system.rm(path, recursive=True)
+    elif system.exists(path):
+        system.rm_file(path)
+
+
+def _default(trainer: Trainer, name: str) -> Location:
+    """Beside the first logger's checkpoints; with no logger, a folder that no run has used."""
+    if folder := logger_folder(trainer):
+        return locate(folder, name)
+    return _unused(locate(trainer.default_root_dir, name), "version")
+
+
+def _unused(parent: Location, stem: str) -> Location:
+    folders = (locate(parent, f"{stem}_{number}") for number in count())
+    return next(folder for folder in folders if not exists(folder))

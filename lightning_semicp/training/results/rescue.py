@@ -1,0 +1,53 @@
+"""Saving the trained weights, so that a calibration that fails or is stopped does not cost them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from pytorch_lightning import Trainer
+
+from lightning_semicp.conformal.runtime.processes import is_shared, reworded
+from lightning_semicp.conformal.storage.files import Location
+from lightning_semicp.training.results.checkpoints import write_checkpoint
+from lightning_semicp.training.results.folder import remove, set_aside
+from lightning_semicp.training.signals import stopping_for_signals
+
+RESCUE_FILE = "uncalibrated.ckpt"
+
+
+class Rescue:
+    """The rescue file of one pass. With no `folder`, there is nothing to lose."""
+
+    def __init__(self, trainer: Trainer, folder: Location | None) -> None:
+        self._trainer, self._folder = trainer, folder
+        self._saved = False
+        self._path: Location | None = None
+
+    def save(self) -> None:
+        if self._folder is None or self._saved:
+            return
+        if self._trainer.is_global_zero:
+            with suppress(OSError):  # writing will fail too, and say so
+                set_aside(self._folder, [RESCUE_FILE])
+        self._saved, self._path = True, write_checkpoint(self._trainer, self._folder, RESCUE_FILE)
+
+    def discard(self) -> None:
+        """For when the calibrated checkpoint holds the weights."""
+        if self._folder is not None and self._path is not None and self._trainer.is_global_zero:
+            remove(self._folder, RESCUE_FILE)
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Save the weights if the block fails or a signal stops it."""
+        try:
+            with stopping_for_signals(self._trainer, self.save):
+                yield
+        except Exception as error:
+            if self._trainer.world_size == 1 or is_shared(error):
+                self.save()
+            if self._path is None:
+                raise
+            advice = (
+                f"\nThe trained weights are saved in {self._path}\nOnce the cause is fixed, "
+                "calibrate them with `trainer.validate(model, ckpt_path=...)`."
+            )
+            raise reworded(error, "Calibration failed: ", advice) from error

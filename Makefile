@@ -1,13 +1,19 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= $(or $(shell pyenv whence --path python3.10 2>/dev/null | tail -n 1),python3.10)
 BIN := .venv/bin
+OLDEST := .venv-oldest/bin
+PYTEST := pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/runtime
 	$(BIN)/semicp demo
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/$(PYTEST)
+
+test-oldest: .venv-oldest/test
+	$(OLDEST)/$(PYTEST)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -23,4 +29,10 @@ $(BIN)/pip:
 
 .venv/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# Under these constraints the install fails if the package would replace any of the versions.
+.venv-oldest/test: pyproject.toml tests/oldest.txt
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	$(OLDEST)/pip install --quiet --constraint tests/oldest.txt --editable '.[test]'
 	touch $@

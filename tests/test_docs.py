@@ -9,6 +9,7 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import lightning
 import pytest
 import torch
 import wandb
@@ -41,7 +42,8 @@ def test_examples(script, capsys):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_python_blocks(page, monkeypatch):
     """A page's blocks run in order, given the objects that its text says the reader has."""
-    model, _ = toys.fit()
+    other = "from lightning import" in page.read_text()
+    model, _ = toys.fit(model=toys.Other(), kind=lightning.Trainer) if other else toys.fit()
     names = {
         "model": model,
         "net": model.net,

@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import lightning
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -68,6 +69,10 @@ class Steps:
 
 
 class Plain(Steps, pl.LightningModule):
+    pass
+
+
+class Other(Steps, lightning.LightningModule):
     pass
 
 

@@ -1,7 +1,6 @@
 """`semicp compare`."""
 
 import argparse
-from pathlib import Path
 
 from lightning_semicp.conformal.storage.files import replacing
 from lightning_semicp.reporting.compare import find_runs, plot_runs, print_runs, write_runs
@@ -12,9 +11,9 @@ def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="semicp compare", description="Set the runs below some folders side by side."
     )
-    parser.add_argument("folders", metavar="DIR", nargs="+", type=Path)
-    parser.add_argument("--csv", metavar="FILE", type=Path, help="also write the table here")
-    parser.add_argument("--plot", metavar="FILE", type=Path, help="also draw it, as .png or .svg")
+    parser.add_argument("folders", metavar="DIR", nargs="+")
+    parser.add_argument("--csv", metavar="FILE", help="also write the table here")
+    parser.add_argument("--plot", metavar="FILE", help="also draw it, as .png or .svg")
     options = parser.parse_args(arguments[1:])
 
     runs, skipped = find_runs(options.folders)

@@ -1,31 +1,60 @@
-"""`semicp demo`: the whole job on scikit-learn's handwritten digits."""
+"""`semicp demo`: read handwritten digits whose lower half is hidden."""
 
 import argparse
+import io
 import logging
 import os
 import warnings
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
+import numpy as np
 import torch
 import wandb
+from matplotlib.figure import Figure
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.loggers import WandbLogger
+from torch import Tensor
 
+from lightning_semicp.compat import if_supported
+from lightning_semicp.conformal.calibration import calibrate
+from lightning_semicp.conformal.storage.files import Location
 from lightning_semicp.reporting.console import print_line, print_table
+from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.results import Result
 from lightning_semicp.study.runner import run_study
-from lightning_semicp.study.tables import print_results
 from lightning_semicp.training.callback import SemiCPCallback
 from lightning_semicp.training.module import SemiCPModule
-from lightning_semicp.vision.datamodule import ImageDataModule, Split
+from lightning_semicp.vision.datamodule import ImageDataModule
 from lightning_semicp.vision.models import MLP
+
+_NAMES = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_METHODS = {
+    "split": "split conformal (labels only)",
+    "nnm": "NNM (the default)",
+    "soft": "soft",
+    "oracle": "if every image had a label",
+}
+_DRAWS = 500
+
+Rows = dict[str, tuple[Tensor, Tensor]]  # logits and labels, by split
+
+
+class _UpperHalf(MLP):
+    def __init__(self) -> None:
+        super().__init__(inputs=32)
+
+    def forward(self, input: Tensor) -> Tensor:
+        logits: Tensor = super().forward(input[..., :4, :])
+        return logits
 
 
 def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="semicp demo", description=__doc__)
     parser.add_argument("--out", type=Path, default="runs/demo", help="the folder to write to")
-    folder = parser.parse_args(arguments[1:]).out
+    folder = parser.parse_args(arguments[1:]).out.expanduser()
     folder.mkdir(parents=True, exist_ok=True)
 
     os.environ |= {
@@ -33,23 +62,31 @@ def run(arguments: list[str]) -> None:
         "WANDB_ERROR_REPORTING": "false",
         "WANDB_SILENT": "true",
     }
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="pytorch_lightning")
-    seed_everything(0, verbose=False)
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.simplefilter("ignore")
+    seed_everything(0, **if_supported(seed_everything, verbose=False))
 
     data = ImageDataModule("digits")
-    print_line("1. Train, then calibrate with NNM")
-    checkpoint = _train(data, folder)
+    checkpoint, logs = _train(data, folder)
+    module = SemiCPModule.load_from_checkpoint(checkpoint, model=_UpperHalf(), map_location="cpu")
+    rows = {name: _outputs(module, data, name) for name in ("labeled", "unlabeled", "holdout")}
+
+    redraws, own = _redraw(rows), _this_draw(rows)
+    _show_redraws(redraws)
+    _plot(redraws, own).savefig(folder / "coverage.png")
+    print_line(f"Plot: {folder / 'coverage.png'}")
     print_line("")
-    print_line("2. Reload the checkpoint and predict the holdout rows")
-    module = SemiCPModule.load_from_checkpoint(checkpoint, model=MLP(), weights_only=True)
-    _show_sets(module, data)
+    _show_this_draw(redraws, own)
     print_line("")
-    _redraw(module, data)
+    _show_sets(module, *rows["holdout"])
+    print_line("")
+    print_line(f"The calibrated checkpoint is {checkpoint}")
+    print_line(f"The offline W&B run is {logs}")
 
 
-def _train(data: ImageDataModule, folder: Path) -> Path:
-    semicp = SemiCPCallback(alpha=0.1)
+def _train(data: ImageDataModule, folder: Path) -> tuple[Location, Path]:
+    semicp = SemiCPCallback(alpha=0.1, estimator="soft", class_names=_NAMES)
     logger = WandbLogger(project="semicp-demo", save_dir=folder)
     trainer = Trainer(
         max_epochs=20,
@@ -60,41 +97,92 @@ def _train(data: ImageDataModule, folder: Path) -> Path:
         enable_model_summary=False,
         enable_progress_bar=False,
     )
-    trainer.fit(SemiCPModule(MLP(), lr=0.01), data)
-    print_line(f"Logged to the offline W&B run {Path(logger.experiment.dir).parent}")
+    with redirect_stdout(io.StringIO()):  # this one draw is shown later, among the others
+        trainer.fit(SemiCPModule(_UpperHalf(), lr=0.01), data)
+    logs = Path(logger.experiment.dir).parent
     wandb.finish()
     assert semicp.checkpoint_path is not None
-    return semicp.checkpoint_path
+    return semicp.checkpoint_path, logs
 
 
-def _show_sets(module: SemiCPModule, data: ImageDataModule) -> None:
-    trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
-    batches = trainer.predict(module, data.holdout_dataloader()) or []
-    sets = torch.cat([batch["sets"] for batch in batches])  # type: ignore[call-overload]
-    labels, sizes = _tensors(data.splits["holdout"])[1], sets.sum(1)
-    rows = []
-    for size in sizes.unique():  # the first few of each size, since most sets are alike
-        for row in (sizes == size).nonzero()[:4, 0].tolist():
-            members = ", ".join(str(digit) for digit in sets[row].nonzero()[:, 0].tolist())
-            rows.append((row, int(labels[row]), f"{{{members}}}", int((sizes == size).sum())))
-    print_table(["row", "digit", "prediction set", "sets of this size"], rows)
+@torch.no_grad()
+def _outputs(module: SemiCPModule, data: ImageDataModule, name: str) -> tuple[Tensor, Tensor]:
+    split = data.splits[name]
+    images, labels = zip(*(split.source[row] for row in split.rows), strict=True)
+    return module.eval()(torch.stack(list(map(split.transform, images)))), torch.tensor(labels)
 
 
-def _redraw(module: SemiCPModule, data: ImageDataModule) -> None:
-    unseen = [data.splits[name] for name in ("labeled", "unlabeled", "holdout")]
-    rows = [row for split in unseen for row in split.rows]
-    images, labels = _tensors(Split(unseen[0].source, rows, unseen[0].transform, labeled=True))
-    with torch.no_grad():
-        outputs = Outputs("digits", module.cpu().eval()(images), labels)
-    n, N, test = map(len, unseen)
-    plan = Plan(n=[n], N=[N], test=test, methods=["nnm", "soft"], trials=500)
-    print_line(f"3. One draw proves little: means over {plan.trials} redraws of these rows")
-    print_results(run_study([outputs], plan))
-    print_line("The oracle is split conformal with the unlabeled rows' true labels.")
+def _redraw(rows: Rows) -> Result:
+    outputs = Outputs("digits", *map(torch.cat, zip(*rows.values(), strict=True)))
+    n, N, test = (len(labels) for _, labels in rows.values())
+    plan = Plan(n=[n], N=[N], test=test, methods=["nnm", "soft"], trials=_DRAWS)
+    with redirect_stderr(io.StringIO()):
+        return run_study([outputs], plan)[0]
 
 
-def _tensors(split: Split) -> list[torch.Tensor]:
-    columns: list[torch.Tensor] = torch.utils.data.default_collate(
-        list(map(split.__getitem__, range(len(split))))
+def _this_draw(rows: Rows) -> dict[str, float]:
+    """Each method's coverage with the rows that the callback had."""
+    (logits, labels), coverage = rows["holdout"], {}
+    for method in ("split", "nnm", "soft"):
+        sets = calibrate(*rows["labeled"], rows["unlabeled"][0], estimator=method).predict(logits)
+        coverage[method] = float(sets.gather(1, labels[:, None]).double().mean())
+    return coverage
+
+
+def _show_redraws(redraws: Result) -> None:
+    setting = redraws.setting
+    print_line(
+        f"A small network sees the upper half of a digit, and is right on {setting.accuracy:.0%}."
     )
-    return columns
+    print_line("We want a set of digits for each image that holds the true one 90% of the time,")
+    print_line(f"and can calibrate on {setting.n} labeled images and {setting.N} unlabeled ones.")
+    print_line("")
+    print_line(f"The result depends on which images have labels. Over {_DRAWS} draws of them:")
+    table = []
+    for method, title in _METHODS.items():
+        low, high = np.quantile(redraws.values(method, "coverage"), [0.05, 0.95])
+        gap, size = (redraws.mean(method, figure) for figure in ("cov_gap", "avg_size"))
+        table.append((title, f"{gap:.1f} points", f"{low:.0%} to {high:.0%}", f"{size:.2f}"))
+    print_table(["method", "off 90% by", "9 draws in 10 cover", "digits in a set"], table)
+    print_line("NNM suits models that are right more often than the target. For others, use soft.")
+
+
+def _show_this_draw(redraws: Result, own: dict[str, float]) -> None:
+    print_line("The training run was one such draw. On its holdout images:")
+    table = []
+    for method, coverage in own.items():
+        nearer = np.mean(np.array(redraws.values(method, "cov_gap")) < 100 * abs(coverage - 0.9))
+        table.append((_METHODS[method], f"{coverage:.1%}", f"{nearer:.0%}"))
+    print_table(["method", "sets with the true digit", "draws that came nearer"], table)
+
+
+def _show_sets(module: SemiCPModule, logits: Tensor, labels: Tensor) -> None:
+    assert module.calibration is not None
+    sets = module.calibration.predict(logits)
+    names, sizes, table = module.calibration.names(sets), sets.sum(1), []
+    for size in sizes.unique():  # the first few of each size, since most sets are alike
+        alike = (sizes == size).nonzero()[:, 0].tolist()
+        for row in alike[:2]:
+            shown = f"{{{', '.join(names[row])}}}"
+            table.append((_NAMES[labels[row]], shown, f"{len(alike)} of {len(sets)}"))
+    print_line("The run calibrated with soft. Some sets from its checkpoint:")
+    print_table(["true digit", "prediction set", "sets of this size"], table)
+    print_line(
+        "A set is empty if no digit is likely enough; `allow_empty=False` keeps the top one."
+    )
+
+
+def _plot(redraws: Result, own: dict[str, float]) -> Figure:
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    panels = figure.subplots(len(_METHODS), sharex=True, sharey=True)
+    for axes, (method, title) in zip(panels, _METHODS.items(), strict=True):
+        coverage = 100 * np.array(redraws.values(method, "coverage"))
+        axes.hist(coverage.clip(min=70), np.arange(70, 101), color=COLORS[method])
+        axes.axvline(90, color="black", linestyle=":", label="target")
+        if method in own:
+            axes.axvline(100 * own[method], color="black", label="the training run's draw")
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.set_ylabel("draws")
+    panels[0].legend(loc="upper left")
+    panels[-1].set_xlabel("sets that hold the true digit, in percent")
+    return figure

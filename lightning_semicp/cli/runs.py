@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from pathlib import Path
+from typing import Any
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import LightningModule, Trainer
@@ -10,6 +10,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveCon
 
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.cli.writer import SetWriter
+from lightning_semicp.compat import if_supported
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.storage.files import locate, write_text
 from lightning_semicp.training.callback import SemiCPCallback
@@ -31,6 +32,11 @@ class _SaveConfig(SaveConfigCallback):
 
 
 class SemiCPCLI(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(**kwargs)
+        parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file.")
+        return parser
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(SemiCPCallback, "semicp")
         parser.add_argument(
@@ -56,7 +62,7 @@ class SemiCPCLI(LightningCLI):
 
     def before_predict(self) -> None:
         self.config_init["predict.return_predictions"] = False
-        self.trainer.callbacks.append(SetWriter(Path(self.config["predict.output"])))  # type: ignore[attr-defined]
+        self.trainer.callbacks.append(SetWriter(self.config["predict.output"]))  # type: ignore[attr-defined]
 
 
 def run(arguments: list[str]) -> None:
@@ -66,13 +72,12 @@ def run(arguments: list[str]) -> None:
             SemiCPModule,
             ImageDataModule,
             args=arguments,
-            parser_class=_Parser,
             parser_kwargs={"prog": "semicp"},
             seed_everything_default=0,
             save_config_callback=_SaveConfig,
             save_config_kwargs={"save_to_log_dir": False},
             auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
+            **if_supported(LightningCLI, load_from_checkpoint_support=False),
         )
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error

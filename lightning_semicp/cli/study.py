@@ -6,6 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_semicp.cli.parsing import Parser
+from lightning_semicp.conformal.storage.files import filesystem, locate, replacing
 from lightning_semicp.reporting.console import print_line
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
@@ -30,22 +31,24 @@ def run(arguments: list[str]) -> None:
     options = parser.parse_args(arguments[1:])
 
     plan = Plan(**{field.name: options[field.name] for field in fields(Plan)})
-    files = [Outputs.load(Path(path)) for path in options.files]
+    files = [Outputs.load(path) for path in options.files]
     if len({outputs.name for outputs in files}) < len(files):
         files = [replace(o, name=path) for o, path in zip(files, options.files, strict=True)]
-    shifted = Outputs.load(Path(options.labeled_from)) if options.labeled_from else None
-    folder = Path(options.out)
-    folder.mkdir(parents=True, exist_ok=True)
+    shifted = Outputs.load(options.labeled_from) if options.labeled_from else None
+    folder = locate(options.out)
+    system, inner = filesystem(folder)
+    system.makedirs(inner, exist_ok=True)  # fails before the trials, if it is to fail
 
     results = run_study(files, plan, shifted)
     print_results(results)
     write_results(results, plan, folder)
     figures = study_plots(results, files, plan)
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png")
+        with replacing(locate(folder, f"{name}.png")) as temporary:
+            figure.savefig(temporary)
     print_line(f"Saved in {folder}")
     if options.wandb:
-        _log(options.wandb, folder, plan, results, figures)
+        _log(options.wandb, folder if isinstance(folder, Path) else Path(), plan, results, figures)
 
 
 def _log(

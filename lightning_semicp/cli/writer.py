@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
@@ -16,7 +15,7 @@ from lightning_semicp.training.module import SemiCPModule
 
 
 class SetWriter(BasePredictionWriter):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str) -> None:
         super().__init__("batch")
         self.path = path
         self._rows: dict[int, tuple[int, list[int]]] = {}

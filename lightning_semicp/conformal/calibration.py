@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_semicp.conformal.class_names import as_class_names, names_in
 from lightning_semicp.conformal.conditions import Thresholds
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose, listed
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.estimate import Estimate, read_labeled, read_unlabeled
 from lightning_semicp.conformal.export import SetPredictor
 from lightning_semicp.conformal.groups import GroupIndex, Key, as_keys, find_on_device
+from lightning_semicp.conformal.inputs import as_tensor
 from lightning_semicp.conformal.layers import ForwardRecord
 from lightning_semicp.conformal.reader import Batch, Reader, batches_with, with_device
 from lightning_semicp.conformal.runtime.devices import chunked, exact, on_host
@@ -97,6 +99,11 @@ class Calibration:
         if on_host(x):
             reader.close()
         return sets
+
+    def names(self, sets: Any) -> list[Any]:
+        """The class names in each of `sets` [B, K]; a class with no name goes by its index."""
+        names = self.class_names or tuple(map(str, range(self.num_classes)))
+        return names_in(as_tensor("sets", sets).cpu().numpy(), names)
 
     def reader(self, name: str = "logits", labels_name: str = "labels") -> Reader:
         """A checker for a stream of this model's outputs."""
@@ -277,6 +284,7 @@ def calibrate(
     *,
     labeled_groups: Any = None,
     unlabeled_groups: Any = None,
+    class_names: Any = None,
     **settings: Any,
 ) -> Calibration:
     """Calibrate a classifier from its outputs on rows that it was not trained on.
@@ -288,6 +296,7 @@ def calibrate(
             Without them the result is split conformal.
         labeled_groups: Integers or strings [n], for `condition="group"`.
         unlabeled_groups: Integers or strings [N], likewise.
+        class_names: A list in class order, or a mapping between names and indices.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
 
     >>> logits = torch.tensor([[4.0, 0, 0], [0, 3, 1], [2, 0, 1], [0, 1, 3]])
@@ -301,7 +310,8 @@ def calibrate(
     batches = batches_with(unlabeled_logits, "unlabeled_groups", unlabeled_groups)
     device, batches = with_device(batches, labeled_logits)
     labeled = read_labeled([Batch(labeled_logits, labels, labeled_groups)], method, device)
-    calibration = Calibration(method, read_unlabeled(batches, labeled, method, device))
+    names = None if class_names is None else as_class_names(class_names, labeled.num_classes)
+    calibration = Calibration(method, read_unlabeled(batches, labeled, method, device), names)
     if unlabeled_logits is not None and method.estimator != "split" and not calibration.n_unlabeled:
         warn(NO_UNLABELED_ROWS)
     return calibration.announced()

@@ -40,6 +40,10 @@ def whole(name: str, value: Any, *, least: int) -> int:
     return int(value)
 
 
+def optional_integer(name: str, value: Any) -> int | None:
+    return None if value is None else whole(name, value, least=-(2**63))
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, but got {value!r}.")

@@ -1,8 +1,11 @@
 """Class names in the forms that people have them."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
+from itertools import compress
 from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 
 def as_class_names(value: Any, count: int | None = None) -> tuple[str, ...]:
@@ -21,6 +24,26 @@ def as_class_names(value: Any, count: int | None = None) -> tuple[str, ...]:
     if count not in (None, len(names)):
         raise ValueError(f"`class_names` has {len(names)} names for {count} classes.")
     return tuple(name.decode() if isinstance(name, bytes) else str(name) for name in names)
+
+
+def names_in(sets: np.ndarray, names: Sequence[str]) -> list[Any]:
+    """The names in each set, in lists nested like all dimensions of `sets` but the last.
+
+    >>> names_in(np.array([[False, True, True], [False] * 3]), ["cat", "dog", "eel"])
+    [['dog', 'eel'], []]
+    """
+    if sets.shape[-1:] != (len(names),) or not ((sets == 0) | (sets == 1)).all():
+        raise ValueError(
+            f"`sets` must be bool [B, {len(names)}], as `predict` returns, but is {sets.dtype} "
+            f"{list(sets.shape)}."
+        )
+
+    def nested(members: Any, depth: int) -> list[Any]:
+        if depth:
+            return [nested(part, depth - 1) for part in members]
+        return list(compress(names, members))
+
+    return nested(sets.tolist(), sets.ndim - 1)
 
 
 def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:

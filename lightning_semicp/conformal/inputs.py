@@ -36,7 +36,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         array = array.copy()
     if array.flags.writeable:
         return torch.from_numpy(array)
-    with warnings.catch_warnings(action="ignore"):  # about writing to it, which nothing here does
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about writing to it, which nothing here does
         return torch.from_numpy(array)
 
 

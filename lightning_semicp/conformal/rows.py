@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Self
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from lightning_semicp.conformal.runtime.devices import (
     Scratch,

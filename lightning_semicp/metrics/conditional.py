@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.inputs import as_tensor
 from lightning_semicp.metrics.base import CoverageMetric
-from lightning_semicp.metrics.functional import coverages, signed_gaps
+from lightning_semicp.metrics.functional import counted_rows, coverages, signed_gaps
 
 _STRATUM_ENDS = (1, 3, 10, 100)
 _ROUNDING = 1e-9  # points; a coverage of exactly 1 - alpha is not under the target
@@ -25,8 +25,7 @@ class _ByClass(CoverageMetric):
             raise ValueError(
                 f"`sets` has {sets.shape[1]} classes, but `num_classes` is {self.num_classes}."
             )
-        labels = self._labels(labels, sets)
-        self._tally(sets, labels, labels)
+        self._tally(sets, labels, None)
 
 
 class WorstClassCoverage(_ByClass):
@@ -75,8 +74,9 @@ class GroupCovGap(CoverageMetric):
         if len(groups) != len(sets):
             raise ValueError(f"`groups` has {len(groups)} entries for {len(sets)} sets.")
         cells = groups.long().clamp(0, self.num_groups - 1)
-        self.bad_groups += (cells != groups).sum()
-        self._tally(sets, self._labels(labels, sets), cells)
+        counted = counted_rows(labels, sets, self.ignore_index)
+        self.bad_groups = self.bad_groups + ((cells != groups) & counted).sum()
+        self._tally(sets, labels, cells)
 
     def _check(self) -> None:
         super()._check()
@@ -104,8 +104,9 @@ class SSCV(CoverageMetric):
 
     def update(self, sets: Any, labels: Any) -> None:
         sets = self._sets(sets)
-        strata = torch.bucketize(sets.sum(1), torch.tensor(_STRATUM_ENDS, device=sets.device))
-        self._tally(sets, self._labels(labels, sets), strata)
+        size = sets.sum(1)
+        strata = torch.stack([size > end for end in _STRATUM_ENDS]).sum(0)
+        self._tally(sets, labels, strata)
 
     def _value(self) -> Tensor:
         return signed_gaps(self.counts, self.alpha).abs().max() / 100

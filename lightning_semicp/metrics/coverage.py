@@ -22,8 +22,7 @@ class Coverage(CoverageMetric):
 
     def update(self, sets: Any, labels: Any) -> None:
         sets = self._sets(sets)
-        labels = self._labels(labels, sets)
-        self._tally(sets, labels, torch.zeros_like(labels))
+        self._tally(sets, labels, sets.new_zeros(len(sets), dtype=torch.long))
 
     def _value(self) -> Tensor:
         return coverages(self.counts)[0]

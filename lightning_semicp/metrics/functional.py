@@ -21,6 +21,15 @@ def as_sets(value: Any) -> tuple[Tensor, Tensor]:
     return sets != 0, ((sets != 0) & (sets != 1)).sum()
 
 
+def counted_rows(labels: Any, sets: Tensor, ignore_index: int | None) -> Tensor:
+    """Whether each row [B] counts."""
+    every = sets.new_ones(len(sets))
+    if ignore_index is None or labels is None:
+        return every
+    labels = as_tensor("labels", labels).to(sets.device)
+    return labels.flatten() != ignore_index if labels.numel() == len(sets) else every
+
+
 def coverages(counts: Tensor) -> Tensor:
     """The coverage of each cell that has rows, in float64; a lone NaN if none has."""
     counts = exact(counts).double()

@@ -1,4 +1,4 @@
-"""The sizes of sets. These metrics accept labels and ignore them."""
+"""The sizes of sets. These metrics need labels only for `ignore_index`."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.runtime.devices import exact
 from lightning_semicp.metrics.base import SetMetric
+from lightning_semicp.metrics.functional import counted_rows
 
 
 class _SizeMetric(SetMetric):
@@ -21,11 +22,12 @@ class _SizeMetric(SetMetric):
             self._add_counts(name)
 
     def update(self, sets: Any, labels: Any = None) -> None:
-        size = self._sets(sets).sum(1)
-        self.rows += len(size)
-        self.members += size.sum()
-        self.empty += (size == 0).sum()
-        self.singletons += (size == 1).sum()
+        sets = self._sets(sets)
+        size, counted = sets.sum(1), counted_rows(labels, sets, self.ignore_index)
+        self.rows = self.rows + counted.sum()
+        self.members = self.members + (size * counted).sum()
+        self.empty = self.empty + ((size == 0) & counted).sum()
+        self.singletons = self.singletons + ((size == 1) & counted).sum()
 
     def _per_row(self, count: Tensor) -> Tensor:
         return exact(count).to(torch.float64) / exact(self.rows)

@@ -1,5 +1,6 @@
 """Finding runs below folders, and setting their reports side by side."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,15 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.storage.files import read_text
+from lightning_semicp.conformal.storage.files import (
+    Location,
+    StrPath,
+    exists,
+    files_below,
+    locate,
+    parent_of,
+    read_text,
+)
 from lightning_semicp.reporting.console import coverage_text, print_table
 from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.reporting.report import (
@@ -36,43 +45,42 @@ class Run:
         return self.report.figures[self.role]
 
 
-def find_runs(roots: Iterable[Path]) -> tuple[list[Run], dict[str, str]]:
+def find_runs(roots: Iterable[StrPath]) -> tuple[list[Run], dict[str, str]]:
     """The finished runs below `roots`, and for each other run the reason to skip it."""
-    folders: dict[Path, Path] = {}
+    folders: dict[Location, Location] = {}
     for root in roots:
-        if not root.is_dir():
-            raise ValueError(f"{root} is not a folder.")
-        marks = (CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE)
-        for path in sorted(path for mark in marks for path in root.rglob(mark) if _is_ours(path)):
-            folders.setdefault(path.parent.resolve(), path.parent)
+        for path in files_below(root, (CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE)):
+            if _is_ours(path):
+                folder = parent_of(path)
+                folders.setdefault(folder.resolve() if isinstance(folder, Path) else folder, folder)
     runs, skipped = [], {}
     for folder in folders.values():
-        name = str(folder.parent if folder.name == "semicp" and folder.parent.name else folder)
+        name = re.sub(r"(?<=.)[/\\]semicp$", "", str(folder))
         try:
             runs.append(Run(name, _finished_report(folder)))
-        except (OSError, ValueError) as error:
+        except Exception as error:  # whatever is wrong with one run, the others are of use
             skipped[name] = str(error)
     return runs, skipped
 
 
-def _is_ours(path: Path) -> bool:
+def _is_ours(path: Location) -> bool:
     """Other tools write a report.json too; one that cannot be read may be ours, damaged."""
     try:
-        return path.name != REPORT_FILE or FORMAT in read_text(path)
+        return not str(path).endswith(REPORT_FILE) or FORMAT in read_text(path)
     except (OSError, ValueError):
         return True
 
 
-def _finished_report(folder: Path) -> Report:
-    if (folder / UNFINISHED_FILE).exists():
+def _finished_report(folder: Location) -> Report:
+    if exists(locate(folder, UNFINISHED_FILE)):
         raise ValueError("unfinished: it is still running, or it stopped before calibrating.")
-    if not (folder / REPORT_FILE).exists():
+    if not exists(locate(folder, REPORT_FILE)):
         raise ValueError(f"unfinished: it has no {REPORT_FILE}.")
-    report = Report.load(folder / REPORT_FILE)
+    report = Report.load(locate(folder, REPORT_FILE))
     if "labeled" not in report.figures:
         raise ValueError(f"{REPORT_FILE} is damaged: it has no figures.")
-    if (folder / CALIBRATION_FILE).exists():
-        Calibration.load(folder / CALIBRATION_FILE)
+    if exists(locate(folder, CALIBRATION_FILE)):
+        Calibration.load(locate(folder, CALIBRATION_FILE))
     return report
 
 
@@ -110,7 +118,7 @@ def print_runs(runs: list[Run]) -> None:
     print_table(header, rows)
 
 
-def write_runs(runs: list[Run], path: Path) -> None:
+def write_runs(runs: list[Run], path: StrPath) -> None:
     records = [
         {"run": run.name}
         | run.report.settings.flat()

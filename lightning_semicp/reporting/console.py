@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_semicp.conformal.storage.files import Location
-from lightning_semicp.reporting.report import CALIBRATION_FILE, Figures, Report
+from lightning_semicp.conformal.storage.files import Location, parent_of
+from lightning_semicp.reporting.report import Figures, Report
 from lightning_semicp.reporting.text import printable
 
 
@@ -44,19 +44,26 @@ def print_report(report: Report, path: Location | None) -> None:
         f"{settings.condition}, {report.n_labeled} labeled and {report.n_unlabeled} unlabeled "
         f"rows, threshold {report.threshold:.6g} (split {report.split_threshold:.6g})"
     )
+    print_figures(report)
+    if report.warnings:  # their messages are issued as Python warnings
+        print_line(f"Warnings: {', '.join(report.warnings)}")
+    if path is not None:
+        print_line(f"Saved in {parent_of(path)}")
+
+
+def print_figures(report: Report) -> None:
+    settings = report.settings
+    floored = settings.estimator == "split" and settings.min_coverage is not None
+    own = "split with floor" if floored else settings.estimator
     header = ["rows", "method", "coverage (95% interval)", "CovGap", "AvgSize", "empty"]
     if settings.condition != "marginal":
         header.append("class gap" if settings.by_class else "group gap")
     rows = []
     for role, pair in report.figures.items():
         name = "labeled (in-sample)" if role == "labeled" else role
-        for method, figures in ((settings.estimator, pair.semicp), ("split", pair.split)):
+        for method, figures in ({own: pair.semicp} | {"split": pair.split}).items():
             gaps = (figures.class_cov_gap, figures.group_cov_gap)
             row = [name, method, coverage_text(figures), f"{figures.cov_gap:.2f}"]
             row += [f"{figures.avg_size:.2f}", f"{figures.empty_rate:.1%}"]
             rows.append(row + [f"{gap:.2f}" for gap in gaps if gap is not None])
     print_table(header, rows)
-    for code, message in report.warnings.items():
-        print_line(f"Warning ({code}): {message}")
-    if path is not None:
-        print_line(f"Saved in {str(path).removesuffix(CALIBRATION_FILE)[:-1]}")

@@ -14,15 +14,13 @@ COLORS = {"split": "#7f7f7f", "nnm": "#0072b2", "soft": "#d55e00", "oracle": "#0
 _EDGE = 1e-9  # the log-odds axis ends this close to 0 and 1
 
 
-def run_plots(calibration: Calibration, details: Details) -> dict[str, Figure]:
-    """The figures by their logged names."""
-    figures = {}
-    for name, draw in (("coverage_curve", _curve), ("set_sizes", _sizes), ("scores", _scores)):
-        figures[name] = Figure(figsize=(5.5, 4), layout="constrained")
-        axes = figures[name].subplots()
-        draw(axes, calibration, details)
-        axes.set_title(f"{details.role} rows" + " (in-sample)" * (details.role == "labeled"))
-    return figures
+def run_plot(name: str, calibration: Calibration, details: Details) -> Figure:
+    """The figure of that name in `PLOTS`."""
+    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    axes = figure.subplots()
+    PLOTS[name](axes, calibration, details)
+    axes.set_title(f"{details.role} rows" + " (in-sample)" * (details.role == "labeled"))
+    return figure
 
 
 def _curve(axes: Axes, calibration: Calibration, details: Details) -> None:
@@ -59,6 +57,9 @@ def _scores(axes: Axes, calibration: Calibration, details: Details) -> None:
     if np.isfinite(threshold := calibration.marginal_threshold):
         axes.axvline(place(threshold), color="black", linestyle="--", label="threshold")
     axes.legend()
+
+
+PLOTS = {"coverage_curve": _curve, "set_sizes": _sizes, "scores": _scores}
 
 
 def score_axis(axes: Axes, highest: float) -> Any:

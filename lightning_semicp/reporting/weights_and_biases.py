@@ -1,49 +1,92 @@
-"""Tables, plots and the artifact for a W&B run. No call passes a step or finishes the run."""
+"""What a W&B run gets beyond scalars. No call passes a step or finishes the run."""
 
 import json
-from pathlib import Path
+import re
+import zlib
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.reporting.details import Details, class_name
-from lightning_semicp.reporting.plots import run_plots
-from lightning_semicp.reporting.report import Report
+from lightning_semicp.reporting.backend import Backend, Results, Upload
+from lightning_semicp.reporting.details import class_name
+from lightning_semicp.reporting.report import CALIBRATION_FILE
 
 _NAMES_SHOWN = 20  # of one example's set
+_LONGEST_NAME = 128  # of an artifact
 
 
-def log_artifact(run: Any, prefix: str, path: Path, report: Report) -> None:
-    """Add the calibration file as a new version of the run's artifact."""
-    import wandb
+class WeightsAndBiases(Backend):
+    def log_settings(self, settings: dict[str, Any]) -> None:
+        config = self.logger.experiment.config
+        if self.name in config._locked:  # by a sweep over some of them, so an update is dropped
+            fixed = config[self.name] if isinstance(config[self.name], dict) else {}
+            config.merge_locked({self.name: settings | fixed}, user="sweep", _allow_val_change=True)
+        else:
+            super().log_settings(settings)
 
-    sizes = {"n_labeled": report.n_labeled, "n_unlabeled": report.n_unlabeled}
-    name = f"{prefix}-calibration-{run.id}"
-    artifact = wandb.Artifact(name, type="calibration", metadata=report.settings.flat() | sizes)
-    artifact.add_file(str(path))
-    run.log_artifact(artifact)
+    def summarize(self, metrics: dict[str, float], codes: list[str]) -> None:
+        entries = metrics | {f"{self.name}/warnings": ", ".join(codes)}
+        self.logger.experiment.summary.update({self.key(k): v for k, v in entries.items()})
+
+    def uploads(self, results: Results) -> Iterator[Upload]:
+        import wandb
+
+        if results.saved:
+            yield partial(self._log_artifact, results)
+        yield lambda: self._log("per_class", _per_class(results))
+        yield lambda: self._log("examples", _examples(results))
+        for name in results.plots:
+            yield partial(lambda name: self._log(name, wandb.Image(results.plot(name))), name)
+
+    def _log(self, name: str, value: Any) -> None:
+        self.logger.experiment.log({self.key(f"{self.name}/{name}"): value})
+
+    def _log_artifact(self, results: Results) -> None:
+        """Add the calibration file as a new version of the run's artifact."""
+        import wandb
+
+        run, report = self.logger.experiment, results.report
+        sizes = {"n_labeled": report.n_labeled, "n_unlabeled": report.n_unlabeled}
+        name = _artifact_name(f"{self.name}-calibration-{run.id}")
+        artifact = wandb.Artifact(name, type="calibration", metadata=report.settings.flat() | sizes)
+        with results.calibration_file() as path:
+            artifact.add_file(str(path), CALIBRATION_FILE)
+            run.log_artifact(
+                artifact, aliases=[_artifact_name(self.prefix)] if self.prefix else None
+            )
 
 
-def log_media(run: Any, prefix: str, calibration: Calibration, details: Details) -> None:
+def _artifact_name(wanted: str) -> str:
+    """`wanted` in the few characters that W&B allows, and still different from other names.
+
+    >>> _artifact_name("run-7"), _artifact_name("lr=0.1")[:7]
+    ('run-7', 'lr-0.1-')
+    """
+    allowed = re.sub(r"[^A-Za-z0-9_.-]", "-", wanted)[:_LONGEST_NAME]
+    if allowed == wanted:
+        return wanted
+    return f"{allowed[: _LONGEST_NAME - 9]}-{zlib.crc32(wanted.encode()):08x}"
+
+
+def _per_class(results: Results) -> Any:
     import wandb
 
     # W&B cuts a longer table short, so the worst classes come first.
-    classes = sorted(details.per_class(), key=lambda row: row[2])[: wandb.Table.MAX_ROWS]
-    per_class = [[class_name(calibration, index), *figures] for index, *figures in classes]
+    classes = sorted(results.details.per_class(), key=lambda row: row[2])[: wandb.Table.MAX_ROWS]
+    rows = [[class_name(results.calibration, index), *figures] for index, *figures in classes]
+    return wandb.Table(["class", "rows", "coverage", "avg_size"], rows)
 
-    has_images = any(example.image is not None for example in details.examples)
-    examples = []
-    for image, label, members in details.examples:
+
+def _examples(results: Results) -> Any:
+    import wandb
+
+    calibration, examples = results.calibration, results.details.examples
+    has_images = any(example.image is not None for example in examples)
+    rows = []
+    for image, label, members in examples:
         names = [class_name(calibration, member) for member in members[:_NAMES_SHOWN]]
         shown = json.dumps(names, ensure_ascii=False)
         row = [class_name(calibration, label), shown, len(members), label in members]
         picture = None if image is None else wandb.Image(image.numpy())
-        examples.append([picture, *row] if has_images else row)
-
-    media: dict[str, Any] = {
-        "per_class": wandb.Table(["class", "rows", "coverage", "avg_size"], per_class),
-        "examples": wandb.Table(
-            [*["image"] * has_images, "label", "set", "size", "covered"], examples
-        ),
-    }
-    media |= {name: wandb.Image(plot) for name, plot in run_plots(calibration, details).items()}
-    run.log({f"{prefix}/{name}": value for name, value in media.items()})
+        rows.append([picture, *row] if has_images else row)
+    return wandb.Table([*["image"] * has_images, "label", "set", "size", "covered"], rows)

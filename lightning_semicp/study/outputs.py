@@ -14,6 +14,7 @@ from lightning_semicp.conformal.clusters import k_means, nearest_centroid
 from lightning_semicp.conformal.groups import GroupIndex, as_keys, pooled, sorted_keys
 from lightning_semicp.conformal.inputs import as_tensor
 from lightning_semicp.conformal.reader import Reader
+from lightning_semicp.conformal.storage.files import StrPath, open_binary
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Outputs:
     features: Tensor | None = None
 
     @classmethod
-    def load(cls, path: Path) -> "Outputs":
+    def load(cls, path: StrPath) -> "Outputs":
         arrays = _arrays(path)
         inputs = next((key for key in ("logits", "probs") if key in arrays), None)
         if inputs is None or "labels" not in arrays:
@@ -49,7 +50,7 @@ class Outputs:
             groups = GroupIndex(sorted_keys(set(keys))).find(keys)
         if "features" in arrays:
             features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
-        return cls(path.stem, x, labels, inputs, groups, features)
+        return cls(Path(path).stem, x, labels, inputs, groups, features)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -92,8 +93,8 @@ class Outputs:
         return Outputs(self.name, x, labels, self.inputs, None, features)
 
 
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file:
+def _arrays(path: StrPath) -> dict[str, np.ndarray]:
+    with open_binary(path) as file:
         try:
             return dict(np.lib.npyio.NpzFile(file))
         except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:

@@ -3,10 +3,9 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from lightning_semicp.conformal.storage.files import write_text
+from lightning_semicp.conformal.storage.files import StrPath, locate, write_text
 from lightning_semicp.reporting.console import print_line, print_table
 from lightning_semicp.reporting.text import write_csv
 from lightning_semicp.study.plan import Plan
@@ -66,9 +65,9 @@ def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:
     return header, [[row.get(key) for key in header] for row in rows]
 
 
-def write_results(results: Sequence[Result], plan: Plan, folder: Path) -> None:
+def write_results(results: Sequence[Result], plan: Plan, folder: StrPath) -> None:
     document = {"format": FORMAT, "version": VERSION, "plan": asdict(plan)}
     document |= {"results": records(results), "overall": overall(results)}
-    write_text(folder / "study.json", json.dumps(document, indent=1, allow_nan=False))
+    write_text(locate(folder, "study.json"), json.dumps(document, indent=1, allow_nan=False))
     header, rows = as_table(results)
-    write_csv(folder / "study.csv", [header, *rows])
+    write_csv(locate(folder, "study.csv"), [header, *rows])

@@ -50,6 +50,17 @@ def around_validation(
     attach(trainer, loop, run=run)
 
 
+def on_any_checkpoint(trainer: Trainer, listener: Callable[[dict[str, Any]], None]) -> None:
+    """Show `listener` a checkpoint that is loaded, which older Lightning does only in `fit`."""
+    own_hook = trainer.lightning_module.on_load_checkpoint
+
+    def hook(checkpoint: dict[str, Any]) -> None:
+        listener(checkpoint)
+        own_hook(checkpoint)
+
+    attach(trainer, trainer.lightning_module, on_load_checkpoint=hook)
+
+
 def lend_missing_step(trainer: Trainer, predicts: bool) -> None:
     """Give the module the step without which Lightning would refuse to start."""
     step = _STEPS.get(trainer.state.fn or "")

@@ -1,12 +1,10 @@
 """The callback: which of Lightning's hooks sets off what."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer
 
 from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.calibration import Calibration
@@ -21,26 +19,18 @@ from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.data.loaders import LoaderFinder, LoaderSpec, check_spec
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.framework import callbacks_of, dev_run_batches, overrides
+from lightning_semicp.training.packages import EitherCallback
 from lightning_semicp.training.prediction import NO_CALIBRATION, predict_with
 from lightning_semicp.training.replicas import check_strategy
 from lightning_semicp.training.results.best import best_checkpointer
-from lightning_semicp.training.results.checkpoints import add_calibration, calibrations_in
+from lightning_semicp.training.results.checkpoints import add_calibration
 from lightning_semicp.training.results.publisher import Publisher
 from lightning_semicp.training.results.store import ResultStore
 from lightning_semicp.training.run import Run
 from lightning_semicp.training.signals import stopping_for_signals
 
-if TYPE_CHECKING:
-    _Callback = Callback
-else:
-    # Each of the two Lightning packages takes only subclasses of its own Callback.
-    _bases = (Callback,)
-    with suppress(Exception):  # the other one is absent, or broken by its dependencies
-        _bases = (Callback, import_module("lightning.pytorch").Callback)
-    _Callback = type("_Callback", _bases, {})
 
-
-class SemiCPCallback(_Callback):
+class SemiCPCallback(EitherCallback):
     """Calibrates the model when `trainer.fit` ends, or in `trainer.validate`.
 
     It writes the calibration, a calibrated checkpoint and a report, logs coverage and set size
@@ -147,6 +137,10 @@ class SemiCPCallback(_Callback):
         attachments.run_last(
             trainer, on_save_checkpoint=self._add_calibration, on_fit_end=self._follow_late_weights
         )
+        if stage in ("fit", "validate"):
+            run.publisher.set_up(trainer, self.settings)
+        else:
+            attachments.on_any_checkpoint(trainer, self._store.restore)
         if stage == "validate":
             attachments.around_validation(trainer, self, partial(run.validate, trainer))
         elif stage == "predict" and self is next(filter(_predicts, _siblings(trainer)), None):
@@ -194,11 +188,6 @@ class SemiCPCallback(_Callback):
         if self._run is None:  # during a run, it is added after all callbacks have had their say
             self._add_calibration(trainer, pl_module, checkpoint)
 
-    def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        self._store.restored = calibrations_in(checkpoint)
-
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._run = None
         attachments.detach_all(trainer)
@@ -231,8 +220,8 @@ class SemiCPCallback(_Callback):
             return
         with stopping_for_signals(trainer, save_weights=lambda: None):
             tested = self._calibrator.test(trainer, calibration)
-        self._store.add_figures(trainer, tested)
-        self._active.publisher.tested(trainer, tested)
+        whole = self._store.add_figures(trainer, tested)
+        self._active.publisher.tested(trainer, tested, whole)
 
     def _stored_calibration(self, trainer: Trainer) -> Calibration | None:
         if calibration := self._store.adopt(trainer, self.settings):

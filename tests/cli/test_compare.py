@@ -19,7 +19,7 @@ def test_runs_are_set_side_by_side_and_bad_ones_are_listed(capsys):
         toys.fit(semicp)
     for name, file in (("cut", "report.json"), ("spoilt", "calibration.json")):
         Path(shutil.copytree(NAMES[0], name), file).write_text('{"format": "lightning-semi')
-    with pytest.raises(ValueError, match="Calibration failed"):
+    with pytest.raises(ValueError, match="out of range"):
         toys.fit(toys.callback(dirpath="failed", labels_fn=lambda batch: batch[1] + 9))
     Path("foreign").mkdir()
     Path("foreign/report.json").write_text("{}")

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import struct
 import subprocess
 import sys
@@ -201,14 +202,11 @@ def test_help_loads_no_torch():
 
 def test_the_demo():
     printed = subprocess.check_output([sys.executable, "-m", "lightning_semicp", "demo"], text=True)
-    redraws = [line.split() for line in printed.splitlines() if line.startswith("digits")]
-    gaps = {row[4]: float(row[6]) for row in redraws}
-    assert (
-        gaps["oracle"]
-        < min(gaps["nnm"], gaps["soft"])
-        <= max(gaps["nnm"], gaps["soft"])
-        < gaps["split"]
-    )
-    assert "prediction set" in printed
+    gaps = [float(gap) for gap in re.findall(r"([\d.]+) points", printed)]
+    split, _, soft, oracle = gaps
+    assert oracle < soft < split
+    assert printed.index("500 draws") < printed.index("one such draw")
+    assert re.search(r"\{[a-z]+, [a-z]+\}", printed)
+    assert Path("runs/demo/coverage.png").exists()
     logged = {item.key for r in toys.wandb_records("runs") for item in r.summary.update}
     assert "semicp/holdout/cov_gap" in logged

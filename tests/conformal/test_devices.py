@@ -41,6 +41,8 @@ class NoTransfers(TorchFunctionMode):
 @pytest.fixture
 def fake():
     """Makes the calibrations first, and then turns new tensors fake."""
+    if torch.__version__ < "2.6":
+        pytest.skip("this torch needs a driver even for fake CUDA tensors")
     calibrations = [calibrate(X[:100], Y[:100], X[100:], **settings) for settings in CASES]
     pairs = [(calibration, calibration.baseline()) for calibration in calibrations]
     grouped = calibrate(X, Y, condition="group", labeled_groups=Y % 2)

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from matplotlib import pyplot
 from torchmetrics import MetricCollection
 
 from lightning_semicp import metrics as m
@@ -20,24 +21,24 @@ def by(cells):
     return np.array([HIT[cells == cell].mean() for cell in set(cells)])
 
 
-def cases():
+def cases(**options):
     """New metrics by name, each with its value by definition."""
     strata = sum(end < SIZE for end in (1, 3, 10, 100))
     return {
-        "coverage": (m.Coverage(), HIT.mean()),
-        "gap": (m.CovGap(alpha=0.1), 100 * abs(HIT.mean() - 0.9)),
-        "over": (m.OverCovGap(alpha=0.4), 100 * (HIT.mean() - 0.6)),
-        "not over": (m.OverCovGap(alpha=0.1), 0),
-        "under": (m.UnderCovGap(alpha=0.1), 100 * (0.9 - HIT.mean())),
-        "not under": (m.UnderCovGap(alpha=0.4), 0),
-        "size": (m.AvgSize(), SIZE.mean()),
-        "empty": (m.EmptyRate(), (SIZE == 0).mean()),
-        "singletons": (m.SingletonRate(), (SIZE == 1).mean()),
-        "class gap": (m.ClassCovGap(15, alpha=0.2), 100 * abs(by(LABELS) - 0.8).mean()),
-        "worst class": (m.WorstClassCoverage(15), by(LABELS).min()),
-        "classes under": (m.ClassesUnderTarget(15, alpha=0.2), (by(LABELS) < 0.8).sum()),
-        "group gap": (m.GroupCovGap(4, alpha=0.2), 100 * abs(by(GROUPS) - 0.8).mean()),
-        "sscv": (m.SSCV(alpha=0.2), abs(by(strata) - 0.8).max()),
+        "coverage": (m.Coverage(**options), HIT.mean()),
+        "gap": (m.CovGap(alpha=0.1, **options), 100 * abs(HIT.mean() - 0.9)),
+        "over": (m.OverCovGap(alpha=0.4, **options), 100 * (HIT.mean() - 0.6)),
+        "not over": (m.OverCovGap(alpha=0.1, **options), 0),
+        "under": (m.UnderCovGap(alpha=0.1, **options), 100 * (0.9 - HIT.mean())),
+        "not under": (m.UnderCovGap(alpha=0.4, **options), 0),
+        "size": (m.AvgSize(**options), SIZE.mean()),
+        "empty": (m.EmptyRate(**options), (SIZE == 0).mean()),
+        "singletons": (m.SingletonRate(**options), (SIZE == 1).mean()),
+        "class gap": (m.ClassCovGap(15, alpha=0.2, **options), 100 * abs(by(LABELS) - 0.8).mean()),
+        "worst class": (m.WorstClassCoverage(15, **options), by(LABELS).min()),
+        "classes under": (m.ClassesUnderTarget(15, alpha=0.2, **options), (by(LABELS) < 0.8).sum()),
+        "group gap": (m.GroupCovGap(4, alpha=0.2, **options), 100 * abs(by(GROUPS) - 0.8).mean()),
+        "sscv": (m.SSCV(alpha=0.2, **options), abs(by(strata) - 0.8).max()),
     }
 
 
@@ -47,14 +48,46 @@ def columns(metric, rows=slice(None)):
 
 
 @pytest.mark.parametrize("name", cases())
-def test_values_by_definition_through_batches_pickling_and_half(name):
+def test_values_by_definition_through_batches_and_pickling(name):
     metric, value = cases()[name]
     assert metric.clone()(*columns(metric)).item() == pytest.approx(value)
     metric(*columns(metric, slice(0, 7)))
     metric = pickle.loads(pickle.dumps(metric))
-    torch.nn.Sequential(metric).half()  # `metric.half()` itself does nothing in torchmetrics
     metric.update(*columns(metric, slice(7, None)))
     assert metric.compute().item() == pytest.approx(value)
+
+
+@pytest.mark.parametrize("name", cases())
+def test_what_every_torchmetric_can_do(name):
+    metric, value = cases()[name]
+    assert torch.jit.script(metric.clone()).original_name == type(metric).__name__
+    with torch.inference_mode():  # as `trainer.validate` leaves the states
+        metric.reset()
+    metric.update(*columns(metric))
+    figure, axes = metric.plot()
+    assert axes.lines[0].get_ydata()[0] == pytest.approx(value)
+    pyplot.close(figure)
+    assert metric.set_dtype(torch.float64)(*columns(metric)).item() == pytest.approx(value, 1e-12)
+
+
+def test_counts_stay_exact_in_half_precision():
+    metric = m.Coverage().set_dtype(torch.float16)
+    metric.update(torch.ones(70_000, 1), torch.zeros(70_000))  # more than float16 can hold
+    metric.update(torch.zeros(70_000, 1), torch.zeros(70_000))
+    assert (metric.compute().item(), metric.compute().dtype) == (0.5, torch.float16)
+
+
+@pytest.mark.parametrize("name", cases())
+@pytest.mark.parametrize("ignored", [-100, 14])
+def test_ignored_rows_are_left_out(name, ignored):
+    plain, value = cases()[name]
+    metric = cases(ignore_index=ignored)[name][0]
+    sets, labels, *groups = columns(metric, slice(0, 50))
+    both = MetricCollection({"plain": plain, "ignoring": metric})
+    both.update(*columns(metric))
+    metric.update(~sets, torch.full_like(labels, ignored), *(group - 9 for group in groups))
+    assert metric.compute().item() == pytest.approx(value)
+    assert len(both.compute_groups) == 2
 
 
 def test_a_collection_keeps_unlike_metrics_apart():

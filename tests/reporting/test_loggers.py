@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 import wandb
-from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, MLFlowLogger, TensorBoardLogger, WandbLogger
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
 from torch import nn
 
 from lightning_semicp import Calibration, SemiCPCallback, SemiCPModule, SemiCPWarning
@@ -52,7 +54,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     assert {name: summary[name] for name in metrics} == pytest.approx(metrics)
     assert summary["semicp/warnings"].split(", ") == list(semicp.report.warnings)
     curve = [row for row in history if "semicp/holdout/cov_gap" in row]
-    assert [row["trainer/global_step"] for row in curve] == [6, 12, 12]
+    assert [row["trainer/global_step"] for row in curve] == [5, 11, 11]
     assert curve[-1]["split/holdout/avg_size"] == metrics["split/holdout/avg_size"]
     assert sum("semicp/test/coverage" in row for row in history) == 1
     assert "still open" in history[-1]
@@ -124,3 +126,74 @@ def test_plots_are_drawn_for_unusual_thresholds(options):
     board = TensorBoardLogger("board")
     fit(callback(**options), logger=board)
     assert len(EventAccumulator(board.log_dir).Reload().Tags()["images"]) == 3
+
+
+def test_wandb_with_a_prefix_an_odd_id_a_sweep_and_a_failing_upload(monkeypatch):
+    logger = WandbLogger(project="test", version="lr=0.1", prefix="fold1")
+    logger.experiment.config.update_locked({"semicp": {"alpha": 0.2}}, user="sweep")
+    monkeypatch.setattr(wandb, "Table", None)
+    with pytest.warns(SemiCPWarning, match="failed to log"):
+        model, run = fit(callback(alpha=0.2, unlabeled=[]), logger=logger)
+    run.test(model, loader(HOLDOUT))
+    files = Path(logger.experiment.dir)
+    wandb.finish()
+    wandb.teardown()
+
+    records = toys.wandb_records("wandb")
+    summary = entries(item for r in records for item in r.summary.update)
+    assert "no_unlabeled_rows" in summary["fold1-semicp/warnings"]
+    assert not [name for name in summary if name.startswith(("semicp", "split"))]
+    assert len(list(files.glob("media/images/fold1-semicp/*.png"))) == 3
+    config = entries(item for r in records for item in r.config.update)["semicp"]
+    assert (config["alpha"], config["score"]) == (0.2, "thr")
+    (name,) = (r.artifact.name for r in records if r.artifact.type == "calibration")
+    assert name.startswith("semicp-calibration-lr-0.1-")
+
+
+@pytest.mark.parametrize("stage", ["fit", "validate"])
+@pytest.mark.parametrize("own", [{"width"}, set()])
+def test_tensorboard_shows_the_modules_hyperparameters_beside_ours(stage, own):
+    class Tuned(toys.Plain):
+        def __init__(self, width=8):
+            super().__init__()
+            self.save_hyperparameters(logger=bool(own))
+
+    board = TensorBoardLogger("board")
+    getattr(toys.trainer(callback(), logger=board), stage)(Tuned(), loader(toys.TRAIN))
+    events = plugin_event_accumulator.EventAccumulator(board.log_dir).Reload()
+    first = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    assert {"semicp/alpha", *own} <= set(
+        metadata.parse_session_start_info_plugin_data(first).hparams
+    )
+    saved = Path(board.log_dir, "hparams.yaml").read_text()
+    assert all(name in saved for name in ("alpha", *own))
+
+
+def test_mlflow_gets_the_calibration_and_the_plots(tmp_path):
+    logger = MLFlowLogger(
+        tracking_uri=f"sqlite:///{tmp_path}/runs.db", artifact_location=f"{tmp_path}/files"
+    )
+    semicp = callback(unlabeled=[])
+    fit(semicp, logger=logger)
+    client, run = logger.experiment, logger.run_id
+    folder = Path(client.download_artifacts(run, "semicp"))
+    assert Calibration.load(folder / "calibration.json") == semicp.calibration
+    assert len(list(folder.glob("*.png"))) == 3
+    data = client.get_run(run).data
+    assert data.metrics["semicp/threshold"] == semicp.calibration.marginal_threshold
+    assert (data.params["semicp/alpha"], data.tags["semicp/warnings"]) == (
+        "0.1",
+        "no_unlabeled_rows",
+    )
+
+
+def test_the_console_prints_no_row_or_warning_twice(capsys):
+    semicp = callback(estimator="split", alpha=0.001)
+    with pytest.warns(SemiCPWarning) as caught:
+        model, run = fit(semicp)
+    run.test(model, loader(HOLDOUT), verbose=False)
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines if "%-" in line] == ["labeled", "test"]
+    message = semicp.report.warnings["too_few_rows"]
+    assert [str(warning.message) for warning in caught].count(message) == 1
+    assert message not in "".join(lines)

@@ -118,6 +118,12 @@ def trained(size, weights):
     return [semicp.calibration.threshold.item(), semicp.report.figures["test"].semicp.rows]
 
 
+def predicted(size):
+    run = trainer(SemiCPCallback(predict_sets=True), size=size)
+    (batch,) = run.predict(Plain(), loader(HOLDOUT, 200), ckpt_path="last/calibrated.ckpt")
+    return batch["sets"].tolist()
+
+
 def log_to_wandb(size):
     trainer(toys.callback(), size=size, logger=WandbLogger()).validate(Plain())
     wandb.finish()
@@ -267,7 +273,10 @@ if __name__ == "__main__":
     found["nan"] = failure(3, unlabeled=loader([broken]))
     found["crash"] = failure(3, logits_fn=crash_on_one)
     found["one pass"] = failure(3, unlabeled=DataLoader(Stream([iter(UNLABELED[0])])))
-    found |= {check.__name__: check(3) for check in (validation_loaders, communicating, unchanged)}
+    found |= {
+        check.__name__: check(3)
+        for check in (validation_loaders, communicating, unchanged, predicted)
+    }
     found["inference mode"] = in_inference_mode(3)
     found["signalled"] = [signalled(3, every_n_epochs) for every_n_epochs in (None, 1)]
     log_to_wandb(3)

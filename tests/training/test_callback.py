@@ -141,13 +141,10 @@ def test_two_callbacks_keep_their_own_names_and_files(dirpath):
 
 
 def test_the_other_lightning_package():
-    class Other(toys.Steps, lightning.pytorch.LightningModule):
-        pass
-
     best = lightning.pytorch.callbacks.ModelCheckpoint(monitor="worsening")
     semicp, second = callback(weights="best"), callback(alpha=0.2, weights="best")
     options = {"kind": lightning.pytorch.Trainer, "val": loader(HOLDOUT)}
-    model, run = fit(semicp, second, best, model=Other(), **options)
+    model, run = fit(semicp, second, best, model=toys.Other(), **options)
     assert Calibration.load(semicp.checkpoint_path).threshold == expected(model).threshold
     assert "semicp/test/coverage" in run.test(model, loader(HOLDOUT))[0]
 

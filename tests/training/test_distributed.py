@@ -54,6 +54,12 @@ def test_the_calibration_is_for_the_checkpoints_batch_norm(ranks, folder, weight
     assert [rank[weights] for rank in ranks] == [[expected(deployed).threshold.item(), 101]] * 3
 
 
+def test_each_process_predicts_the_sets_of_its_rows(ranks, folder):
+    deployed = toys.Plain.load_from_checkpoint(folder / "last" / "calibrated.ckpt")
+    sets = expected(deployed).predict(toys.logits(deployed, HOLDOUT))
+    assert [rank["predicted"] for rank in ranks] == [sets[r::3].tolist() for r in range(3)]
+
+
 def test_metrics_add_up_over_uneven_and_empty_shares(ranks):
     for rank in ranks:
         assert rank["metrics"] == pytest.approx({name: v for name, (_, v) in cases().items()})

@@ -3,7 +3,6 @@ from functools import partial
 
 import pytest
 import torch
-from pytorch_lightning.callbacks import WeightAveraging
 from torch import nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau, StepLR
 
@@ -25,9 +24,10 @@ from tests.toys import (
 @pytest.mark.parametrize("weights_only", [False, True])
 def test_the_calibration_survives_checkpoints(weights_only):
     semicp = callback(temperature=2)
-    module, run = fit(semicp, WeightAveraging(), model=SemiCPModule(network()))
+    averaging = [toys.WeightAveraging()] if toys.WeightAveraging else []
+    module, run = fit(semicp, *averaging, model=SemiCPModule(network()))
     run.save_checkpoint("saved.ckpt", weights_only=weights_only)
-    loaded = SemiCPModule.load_from_checkpoint("saved.ckpt", model=network(), weights_only=True)
+    loaded = SemiCPModule.load_from_checkpoint("saved.ckpt", model=network())
 
     (batch,) = trainer().predict(loaded, loader(HOLDOUT[:1], 200))
     logits = toys.logits(module, HOLDOUT)

@@ -2,19 +2,22 @@
 
 import pytest
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
+from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
 from lightning_semicp import Calibration, SemiCPModule, SemiCPWarning
 from tests import toys
-from tests.toys import HOLDOUT, Plain, callback, expected, fit, loader, trainer
+from tests.toys import HOLDOUT, Plain, WeightAveraging, callback, expected, fit, loader, trainer
+
+needs_averaging = pytest.mark.skipif(not WeightAveraging, reason="needs Lightning 2.6")
 
 
 def assert_calibrated_for_its_checkpoint(semicp, model):
-    deployed = Plain.load_from_checkpoint(semicp.checkpoint_path, weights_only=True)
+    deployed = Plain.load_from_checkpoint(semicp.checkpoint_path)
     torch.testing.assert_close(deployed.state_dict(), model.state_dict(), rtol=0, atol=0)
     assert Calibration.load(semicp.checkpoint_path).threshold == expected(deployed).threshold
 
 
+@needs_averaging
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(
     "averaging", [WeightAveraging, lambda: StochasticWeightAveraging(0.1, swa_epoch_start=1)]
@@ -25,6 +28,7 @@ def test_averaged_weights_in_any_callback_order(averaging, order):
     assert_calibrated_for_its_checkpoint(semicp, model)
 
 
+@needs_averaging
 def test_curves_follow_the_averaged_weights():
     saver = ModelCheckpoint()
     fit(callback(every_n_epochs=1), WeightAveraging(), saver, val=loader(HOLDOUT))
@@ -41,8 +45,9 @@ def test_weights_that_the_module_changes_when_training_ends():
     assert_calibrated_for_its_checkpoint(semicp, fit(semicp, model=Late())[0])
 
 
-@pytest.mark.parametrize("averaging", [[], [WeightAveraging()]], ids=["plain", "averaged"])
-def test_the_best_weights_beside_the_last(averaging):
+@pytest.mark.parametrize("averaged", [False, pytest.param(True, marks=needs_averaging)])
+def test_the_best_weights_beside_the_last(averaged):
+    averaging = [WeightAveraging()] if averaged else []
     best, last, saver = callback(weights="best"), callback(), ModelCheckpoint(monitor="worsening")
     model, _ = fit(best, last, *averaging, saver, val=loader(HOLDOUT), max_epochs=3)
     assert "epoch=0" in saver.best_model_path
@@ -128,6 +133,7 @@ def test_a_stored_calibration_is_chosen_by_its_settings():
         )
 
 
+@needs_averaging
 def test_the_calibrated_checkpoint_is_tested_under_weight_averaging():
     semicp = callback()
     model, run = fit(semicp, WeightAveraging())

@@ -5,7 +5,7 @@ import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -26,10 +26,25 @@ def locate(path: StrPath, *below: str) -> Location:
     return Path(text).expanduser().joinpath(*below)
 
 
+def parent_of(path: StrPath) -> Location:
+    place = locate(path)
+    return place.parent if isinstance(place, Path) else place.rpartition("/")[0]
+
+
 def beside(path: StrPath, name: str) -> Location:
     """The file `name` in the folder of `path`."""
-    place = locate(path)
-    return place.with_name(name) if isinstance(place, Path) else f"{place.rsplit('/', 1)[0]}/{name}"
+    return locate(parent_of(path), name)
+
+
+def files_below(root: StrPath, names: Collection[str]) -> list[Location]:
+    """The files with one of `names`, at any depth."""
+    system, inner = filesystem(root)
+    if not system.isdir(inner):
+        raise ValueError(f"{root} is not a folder.")
+    if isinstance(place := locate(root), Path):
+        return sorted(path for name in names for path in place.rglob(name))
+    found = (path for path in sorted(system.find(inner)) if path.rpartition("/")[2] in names)
+    return [locate(place, path.removeprefix(inner).lstrip("/")) for path in found]
 
 
 def filesystem(path: StrPath) -> tuple[Any, str]:

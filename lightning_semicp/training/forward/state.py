@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from pytorch_lightning import Trainer
 from torch import Tensor, nn
-from torch.nn.modules.lazy import LazyModuleMixin
+from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torchmetrics import Metric
@@ -83,7 +83,7 @@ def as_never_called(module: nn.Module) -> Iterator[None]:
     with ExitStack() as stack:
         for layer in list(module.modules()):
             for name, child in list(layer.named_children()):
-                if isinstance(child, LazyModuleMixin) and child.has_uninitialized_params():
+                if any(map(is_lazy, (*child.parameters(False), *child.buffers(False)))):
                     stack.callback(setattr, layer, name, child)
                     setattr(layer, name, copy.deepcopy(child))
             if not type(layer).__module__.startswith("torch."):  # wrappers set themselves up

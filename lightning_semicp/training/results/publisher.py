@@ -1,8 +1,8 @@
 """Telling the Trainer, its loggers and the console about a calibration."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from pytorch_lightning import Trainer
@@ -10,19 +10,28 @@ from pytorch_lightning import Trainer
 from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.files import Location
-from lightning_semicp.reporting import console, tensorboard, weights_and_biases
+from lightning_semicp.reporting import console
+from lightning_semicp.reporting.backend import Backend, Results
+from lightning_semicp.reporting.mlflow import MLflow
 from lightning_semicp.reporting.report import Report
+from lightning_semicp.reporting.tensorboard import TensorBoard
+from lightning_semicp.reporting.weights_and_biases import WeightsAndBiases
+from lightning_semicp.training.attachments import attach
 from lightning_semicp.training.calibrator import Result
 from lightning_semicp.training.framework import is_a, logged_step
+
+_BACKENDS = {
+    "WandbLogger": WeightsAndBiases,
+    "TensorBoardLogger": TensorBoard,
+    "MLFlowLogger": MLflow,
+}
 
 
 @dataclass(frozen=True)
 class Publisher:
-    position: int  # among the run's SemiCP callbacks, whose logged names must differ
+    """Only rank 0 touches the loggers, and none of them can fail the run."""
 
-    @property
-    def _suffix(self) -> str:
-        return f"_{self.position + 1}" if self.position else ""
+    position: int  # among the run's SemiCP callbacks, whose logged names must differ
 
     @property
     def name(self) -> str:
@@ -31,66 +40,70 @@ class Publisher:
     def metrics(self, report: Report) -> dict[str, float]:
         return report.metrics(self._suffix)
 
+    def set_up(self, trainer: Trainer, settings: Settings) -> None:
+        for backend in self._backends(trainer):
+            with _tolerating(backend):
+                attach(trainer, backend.logger, **backend.overrides(settings.flat()))
+
     def started(self, trainer: Trainer, settings: Settings) -> None:
-        _to_each_logger(
-            trainer, lambda logger: logger.log_hyperparams({self.name: settings.flat()})
-        )
+        for backend in self._backends(trainer):
+            with _tolerating(backend):
+                backend.log_settings(settings.flat())
 
     def measured(self, trainer: Trainer, report: Report) -> None:
-        metrics = report.metrics(self._suffix)
+        metrics = self.metrics(report)
         for name, value in metrics.items():
             trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
-
-        def log(logger: Any) -> None:
-            logger.log_metrics(
-                metrics | {"epoch": trainer.current_epoch}, step=logged_step(trainer)
-            )
-            logger.save()
-
-        _to_each_logger(trainer, log)
+        row = metrics | {"epoch": trainer.current_epoch}
+        for backend in self._backends(trainer):
+            with _tolerating(backend):
+                backend.logger.log_metrics(row, step=logged_step(trainer))
+                backend.logger.save()
 
     def finished(self, trainer: Trainer, result: Result, path: Location | None) -> None:
-        self.measured(trainer, result.report)
-        self._summarize(trainer, result.report, path)
-        calibration, details = result.calibration, result.details
-
-        def log_media(logger: Any) -> None:
-            if is_a(logger, "WandbLogger"):
-                run = logger.experiment
-                if path is not None:
-                    weights_and_biases.log_artifact(run, self.name, path, result.report)
-                weights_and_biases.log_media(run, self.name, calibration, details)
-            elif is_a(logger, "TensorBoardLogger"):
-                tensorboard.log_media(
-                    logger.experiment, self.name, calibration, details, logged_step(trainer)
-                )
-
-        _to_each_logger(trainer, log_media)
-        if trainer.is_global_zero:
-            for message in result.report.warnings.values():
-                warn(message)
-
-    def tested(self, trainer: Trainer, report: Report) -> None:
-        # Through the module, so that `trainer.test` also returns the figures.
-        figures = {k: v for k, v in report.metrics(self._suffix).items() if "/test" in k}
-        trainer.lightning_module.log_dict(figures, sync_dist=True)
-        self._summarize(trainer, report, None)
-
-    def _summarize(self, trainer: Trainer, report: Report, path: Location | None) -> None:
-        def summarize(logger: Any) -> None:
-            if is_a(logger, "WandbLogger"):
-                codes = {f"{self.name}/warnings": ", ".join(report.warnings)}
-                logger.experiment.summary.update(report.metrics(self._suffix) | codes)
-
-        _to_each_logger(trainer, summarize)
+        report = result.report
+        self.measured(trainer, report)
+        self._summarize(trainer, report)
+        results = Results(
+            result.calibration, report, result.details, logged_step(trainer), bool(path)
+        )
+        for backend in self._backends(trainer):
+            for upload in backend.uploads(results):
+                with _tolerating(backend):
+                    upload()
         if trainer.is_global_zero:
             console.print_report(report, path)
+            for message in report.warnings.values():
+                warn(message)
+
+    def tested(self, trainer: Trainer, tested: Report, whole: Report) -> None:
+        """`whole` is the calibration's report, with the `tested` figures added."""
+        # Through the module, so that `trainer.test` also returns the figures.
+        figures = {k: v for k, v in self.metrics(tested).items() if "/test" in k}
+        trainer.lightning_module.log_dict(figures, sync_dist=True)
+        self._summarize(trainer, whole)
+        if trainer.is_global_zero:
+            console.print_figures(tested)
+
+    @property
+    def _suffix(self) -> str:
+        return f"_{self.position + 1}" if self.position else ""
+
+    def _summarize(self, trainer: Trainer, report: Report) -> None:
+        for backend in self._backends(trainer):
+            with _tolerating(backend):
+                backend.summarize(self.metrics(report), list(report.warnings))
+
+    def _backends(self, trainer: Trainer) -> Iterator[Backend]:
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            kind = next((k for name, k in _BACKENDS.items() if is_a(logger, name)), Backend)
+            yield kind(logger, self.name)
 
 
-def _to_each_logger(trainer: Trainer, action: Callable[[Any], None]) -> None:
-    """Only rank 0 touches the loggers, and none of them can fail the run."""
-    for logger in trainer.loggers if trainer.is_global_zero else ():
-        try:
-            action(logger)
-        except Exception as error:
-            warn(f"{type(logger).__name__} failed to log ({error!r}); the calibration is unharmed.")
+@contextmanager
+def _tolerating(backend: Backend) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        logger = type(backend.logger).__name__
+        warn(f"{logger} failed to log ({error!r}); the calibration is unharmed.")

@@ -16,6 +16,7 @@ from lightning_semicp.training.calibrator import Result
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import dev_run_batches, processes_of
+from lightning_semicp.training.results.checkpoints import calibrations_in
 from lightning_semicp.training.results.folder import remove, set_aside
 from lightning_semicp.training.results.handoff import Handoff
 
@@ -34,7 +35,7 @@ class Latest:
 class ResultStore:
     def __init__(self) -> None:
         self._latest = Handoff(Latest())
-        self.restored: list[str] = []  # the calibrations in the checkpoint that was last loaded
+        self._restored: list[str] = []  # the calibrations in the checkpoint that was last loaded
 
     @property
     def latest(self) -> Latest:
@@ -45,6 +46,9 @@ class ResultStore:
 
     def update(self, **changes: Any) -> None:
         self._latest.set(replace(self.latest, **changes))
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self._restored = calibrations_in(checkpoint)
 
     def write(self, trainer: Trainer, result: Result, folder: Location) -> None:
         """Write all but the checkpoint, after setting an earlier calibration's files aside."""
@@ -63,14 +67,14 @@ class ResultStore:
         """Hold and return a calibration for the present weights, if possible with `settings`."""
         module, held = trainer.lightning_module, self.latest.calibration
         of_module = module.recorded_calibration if isinstance(module, SetClassifier) else None
-        candidates = filter(None, (held, *map(Calibration.from_json, self.restored), of_module))
+        candidates = filter(None, (held, *map(Calibration.from_json, self._restored), of_module))
         ranked = sorted(candidates, key=lambda candidate: candidate.settings != settings)
         found = next((c for c in ranked if has_weights(trainer, c.weights)), None)
         if found is not None and found is not held:
             self._latest.set(_with_files(found, trainer.ckpt_path))
         return found
 
-    def add_figures(self, trainer: Trainer, tested: Report) -> None:
+    def add_figures(self, trainer: Trainer, tested: Report) -> Report:
         """Add the test figures to the report, and to its file if it has one."""
         earlier, path = self.latest.report or tested, self.latest.calibration_path
         report = replace(earlier, figures=earlier.figures | tested.figures)
@@ -80,6 +84,7 @@ class ResultStore:
                 report.save(beside(path, REPORT_FILE))
             except OSError as error:
                 warn(f"The test figures could not be added to the report: {error}")
+        return report
 
 
 def _with_files(calibration: Calibration, checkpoint: Any) -> Latest:

@@ -1,0 +1,68 @@
+"""What a kind of logger does with a calibration, beyond the scalars that all of them get."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.reporting.details import Details
+from lightning_semicp.reporting.plots import PLOTS, run_plot
+from lightning_semicp.reporting.report import CALIBRATION_FILE, Report
+
+Upload = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Results:
+    calibration: Calibration
+    report: Report
+    details: Details
+    step: int
+    saved: bool  # false in a run that writes no files
+
+    plots = tuple(PLOTS)
+
+    def plot(self, name: str) -> Figure:
+        return run_plot(name, self.calibration, self.details)
+
+    @contextmanager
+    def calibration_file(self) -> Iterator[Path]:
+        """A local copy, since the run's own may be remote."""
+        with tempfile.TemporaryDirectory() as folder:
+            self.calibration.save(path := Path(folder, CALIBRATION_FILE))
+            yield path
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A Lightning logger, and the `name` under which one callback logs to it."""
+
+    logger: Any
+    name: str
+
+    @property
+    def prefix(self) -> str:
+        return getattr(self.logger, "_prefix", "") or ""
+
+    def key(self, name: str) -> str:
+        """`name` as the logger would log a scalar."""
+        return f"{self.prefix}{self.logger.LOGGER_JOIN_CHAR}{name}" if self.prefix else name
+
+    def overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Methods that the logger needs in place of its own, from the start of a run."""
+        return {}
+
+    def log_settings(self, settings: dict[str, Any]) -> None:
+        self.logger.log_hyperparams({self.name: settings})
+
+    def summarize(self, metrics: dict[str, float], codes: list[str]) -> None:
+        """Keep the final figures and the warnings' codes, if there is a place for that."""
+
+    def uploads(self, results: Results) -> Iterator[Upload]:
+        """One function for each file, table or plot, so that each can fail on its own."""
+        yield from ()

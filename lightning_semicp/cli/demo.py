@@ -97,9 +97,9 @@ def _train(data: ImageDataModule, folder: Path) -> tuple[Location, Path]:
         enable_model_summary=False,
         enable_progress_bar=False,
     )
+    logs = Path(logger.experiment.dir).parent
     with redirect_stdout(io.StringIO()):  # this one draw is shown later, among the others
         trainer.fit(SemiCPModule(_UpperHalf(), lr=0.01), data)
-    logs = Path(logger.experiment.dir).parent
     wandb.finish()
     assert semicp.checkpoint_path is not None
     return semicp.checkpoint_path, logs

@@ -152,6 +152,7 @@ def test_a_point_of_the_sweep_logs_its_metric_to_wandb():
             struct.pack(">2I", 2049, 40) + bytes(range(10)) * 4
         )
     Path("configs").symlink_to(CONFIGS)
+    Path("runs").mkdir()  # or else older W&B writes to the temporary folder
     sweep = yaml.safe_load(Path("configs/sweep.yaml").read_text())
     point = [f"--{name}={choices['values'][1]}" for name, choices in sweep["parameters"].items()]
     assert main([*sweep["command"][2:-1], *point, *TINY, "--data.n_val=4"]) == 0

@@ -1,5 +1,7 @@
 """From a calibrated checkpoint to ONNX to named classes. It needs `pip install ".[onnx]"`."""
 
+import json
+
 import numpy as np
 import onnxruntime
 import torch
@@ -25,12 +27,15 @@ torch.onnx.export(
     "runs/digits.onnx",
     input_names=["images"],
     output_names=["sets"],
-    dynamic_shapes=({0: torch.export.Dim("batch")},),
+    dynamic_axes={"images": [0]},
 )
+calibration.annotate_onnx("runs/digits.onnx")
 
-# Serve.
+# Serve, with nothing but the ONNX file.
+session = onnxruntime.InferenceSession("runs/digits.onnx")
+names = json.loads(session.get_modelmeta().custom_metadata_map["semicp.class_names"])
 images, labels = (tensor.numpy() for tensor in next(iter(data.holdout_dataloader())))
-(sets,) = onnxruntime.InferenceSession("runs/digits.onnx").run(["sets"], {"images": images})
+(sets,) = session.run(["sets"], {"images": images})
 for members, label in zip(sets[:8], labels, strict=False):
-    print(f"{words[label]}:", [calibration.class_names[k] for k in np.flatnonzero(members)])
+    print(f"{names[label]}:", [names[k] for k in np.flatnonzero(members)])
 print("Holdout coverage:", sets[np.arange(len(labels)), labels].mean())

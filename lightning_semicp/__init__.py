@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lightning_semicp.conformal.calibration import Calibration, calibrate
-    from lightning_semicp.conformal.doubts import SemiCPWarning
-    from lightning_semicp.conformal.scores import APS, RAPS, SAPS, THR
+    from lightning_semicp.serving.messages import SemiCPWarning
+    from lightning_semicp.serving.scores import APS, RAPS, SAPS, THR
     from lightning_semicp.training.callback import SemiCPCallback
     from lightning_semicp.training.module import SemiCPModule
 
@@ -24,11 +24,11 @@ __all__ = [
 
 # Names load on first use, so a server pays for no Lightning and `semicp --help` for no torch.
 _HOMES = {
-    **dict.fromkeys(["APS", "RAPS", "SAPS", "THR"], "conformal.scores"),
+    **dict.fromkeys(["APS", "RAPS", "SAPS", "THR"], "serving.scores"),
     **dict.fromkeys(["Calibration", "calibrate"], "conformal.calibration"),
     "SemiCPCallback": "training.callback",
     "SemiCPModule": "training.module",
-    "SemiCPWarning": "conformal.doubts",
+    "SemiCPWarning": "serving.messages",
 }
 
 

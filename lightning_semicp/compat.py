@@ -10,11 +10,8 @@ import torch
 
 def is_exporting() -> bool:
     """Whether `torch.export`, the ONNX exporter or `torch.jit.trace` is recording a graph."""
-    if torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
-        return True
-    if hasattr(torch.compiler, "is_exporting"):  # from torch 2.7
-        return bool(torch.compiler.is_exporting())
-    return torch.compiler.is_compiling()
+    exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()  # 2.7
+    return bool(exporting or torch.jit.is_tracing())  # type: ignore[attr-defined, no-untyped-call]
 
 
 def uncompiled() -> AbstractContextManager[Any]:

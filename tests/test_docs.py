@@ -97,6 +97,6 @@ def test_the_reference_is_complete():
     callables = (SemiCPCallback, SemiCPModule)
     names = [name for kind in callables for name in inspect.signature(kind).parameters]
     names += [field.name for kind in (Settings, Plan, Figures) for field in fields(kind)]
-    names += [*metrics.__all__, *WARNINGS]
+    names += [*metrics.__all__, *WARNINGS, "nnm_regime"]
     names += [name for name in vars(Calibration) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", text)] == []

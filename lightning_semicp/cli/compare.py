@@ -2,9 +2,9 @@
 
 import argparse
 
-from lightning_semicp.conformal.storage.files import replacing
 from lightning_semicp.reporting.compare import find_runs, plot_runs, print_runs, write_runs
 from lightning_semicp.reporting.console import print_line
+from lightning_semicp.serving.files import replacing
 
 
 def run(arguments: list[str]) -> None:

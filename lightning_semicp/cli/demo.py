@@ -18,9 +18,9 @@ from torch import Tensor
 
 from lightning_semicp.compat import if_supported
 from lightning_semicp.conformal.calibration import calibrate
-from lightning_semicp.conformal.storage.files import Location
 from lightning_semicp.reporting.console import print_line, print_table
 from lightning_semicp.reporting.plots import COLORS
+from lightning_semicp.serving.files import Location
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.results import Result
@@ -47,7 +47,7 @@ class _UpperHalf(MLP):
         super().__init__(inputs=32)
 
     def forward(self, input: Tensor) -> Tensor:
-        logits: Tensor = super().forward(input[..., :4, :])
+        logits: Tensor = super().forward(input[..., :4, :])  # type: ignore[no-untyped-call]
         return logits
 
 
@@ -113,7 +113,8 @@ def _outputs(module: SemiCPModule, data: ImageDataModule, name: str) -> tuple[Te
 
 
 def _redraw(rows: Rows) -> Result:
-    outputs = Outputs("digits", *map(torch.cat, zip(*rows.values(), strict=True)))
+    logits, labels = map(torch.cat, zip(*rows.values(), strict=True))
+    outputs = Outputs("digits", logits, labels)
     n, N, test = (len(labels) for _, labels in rows.values())
     plan = Plan(n=[n], N=[N], test=test, methods=["nnm", "soft"], trials=_DRAWS)
     with redirect_stderr(io.StringIO()):

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from pathlib import Path
 from typing import Any
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
@@ -11,8 +12,9 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI, SaveCon
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.cli.writer import SetWriter
 from lightning_semicp.compat import if_supported
-from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.storage.files import locate, write_text
+from lightning_semicp.conformal.storage.checkpoints import load_checkpoint
+from lightning_semicp.serving.files import exists, locate, write_text
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.callback import SemiCPCallback
 from lightning_semicp.training.module import SemiCPModule
 from lightning_semicp.training.results.folder import logger_folder
@@ -47,6 +49,11 @@ class SemiCPCLI(LightningCLI):
         if self.subcommand in ("test", "predict") and not self.config[self.subcommand].ckpt_path:
             raise ValueError("Pass the calibrated checkpoint as --ckpt_path.")
 
+    def instantiate_classes(self) -> None:
+        if path := self.config[self.subcommand].get("ckpt_path"):
+            _check_checkpoint(path)
+        super().instantiate_classes()
+
     def before_validate(self) -> None:
         if not self.config["validate.ckpt_path"] and not hasattr(self.model.model, "preprocess"):
             warn("With no --ckpt_path, the model is calibrated as it was built, perhaps untrained.")
@@ -63,6 +70,23 @@ class SemiCPCLI(LightningCLI):
     def before_predict(self) -> None:
         self.config_init["predict.return_predictions"] = False
         self.trainer.callbacks.append(SetWriter(self.config["predict.output"]))  # type: ignore[attr-defined]
+
+
+def _check_checkpoint(path: str) -> None:
+    """Lightning meets a file of plain weights with a KeyError."""
+    if not exists(path) or Path(path).is_dir():  # "best", "last", or one that Lightning will name
+        return
+    try:
+        checkpoint = load_checkpoint(locate(path))
+    except pickle.UnpicklingError:  # whether to trust it is for Lightning to say
+        return
+    except Exception as error:
+        raise ValueError(f"--ckpt_path {path} is damaged or not a checkpoint: {error}") from None
+    if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
+        raise ValueError(
+            f"--ckpt_path {path} is not a Lightning checkpoint. Load plain weights in the "
+            "network's constructor, and leave out --ckpt_path."
+        )
 
 
 def run(arguments: list[str]) -> None:

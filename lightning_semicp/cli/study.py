@@ -2,12 +2,13 @@
 
 from dataclasses import asdict, fields, replace
 from pathlib import Path
+from typing import get_type_hints
 
 from matplotlib.figure import Figure
 
 from lightning_semicp.cli.parsing import Parser
-from lightning_semicp.conformal.storage.files import filesystem, locate, replacing
 from lightning_semicp.reporting.console import print_line
+from lightning_semicp.serving.files import filesystem, locate, replacing
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.plots import study_plots
@@ -20,7 +21,7 @@ def run(arguments: list[str]) -> None:
     parser = Parser(
         prog="semicp study",
         description="Compare split conformal, SemiCP and an oracle over many reshuffles of a "
-        "model's outputs. Lists are written as in --n=[20,80].",
+        "model's outputs. Lists are written as in --n=[20,80], or --n 20 for one.",
     )
     parser.add_argument("files", nargs="+", help=".npz files with labels, and logits or probs")
     parser.add_argument("--config", action="config", help="a YAML file of the options below")
@@ -28,7 +29,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--out", type=str, default="runs/study", help="the folder to write to")
     parser.add_argument("--wandb", type=str | None, help="also log to this W&B project")
     parser.add_class_arguments(Plan)
-    options = parser.parse_args(arguments[1:])
+    options = parser.parse_args(_with_brackets(arguments[1:]))
 
     plan = Plan(**{field.name: options[field.name] for field in fields(Plan)})
     files = [Outputs.load(path) for path in options.files]
@@ -49,6 +50,19 @@ def run(arguments: list[str]) -> None:
     print_line(f"Saved in {folder}")
     if options.wandb:
         _log(options.wandb, folder if isinstance(folder, Path) else Path(), plan, results, figures)
+
+
+def _with_brackets(arguments: list[str]) -> list[str]:
+    """Make `--n 20` and `--n=20,80` the lists that they stand for."""
+    flags = {f"--{name}" for name, kind in get_type_hints(Plan).items() if "list" in str(kind)}
+    result: list[str] = []
+    for argument in arguments:
+        flag, equals, value = argument.partition("=")
+        if result and result[-1] in flags:
+            flag, equals, value = result.pop(), "=", argument
+        listed = flag in flags and equals and not value.startswith(("[", "null"))
+        result.append(f"{flag}=[{value}]" if listed else flag + equals + value)
+    return result
 
 
 def _log(

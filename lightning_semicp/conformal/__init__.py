@@ -1,1 +1,5 @@
-"""The method itself, on tensors. Nothing here imports the rest of the package."""
+"""The method: scores, estimators, conditions and quantiles. Start with `pipeline.py`."""
+
+from lightning_semicp.conformal.storage.released import add_released_modules
+
+add_released_modules()

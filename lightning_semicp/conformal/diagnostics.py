@@ -1,21 +1,23 @@
 """What can be said about a calibration's quality from the rows that made it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from scipy.special import betaincinv
 
-from lightning_semicp.conformal.conditions import Thresholds
-from lightning_semicp.conformal.distribution import as_fraction, rows_needed
-from lightning_semicp.conformal.estimate import Estimate
-from lightning_semicp.conformal.floor import labels_needed
-from lightning_semicp.conformal.grid import upper_edges
-from lightning_semicp.conformal.groups import Key
+from lightning_semicp.conformal.conditions.bounds import labels_needed
+from lightning_semicp.conformal.drift import BINS, Drift, confidence_histogram
+from lightning_semicp.conformal.quantiles.grid import upper_edges
 from lightning_semicp.conformal.scores import THR, Place
-from lightning_semicp.conformal.sets import reach
-from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.traffic import BINS, Drift, doubt_histogram
+from lightning_semicp.serving.groups import Key
+from lightning_semicp.serving.messages import listed
+from lightning_semicp.serving.ranks import as_fraction, rows_needed
+from lightning_semicp.serving.sets import with_tolerance
+
+if TYPE_CHECKING:
+    from lightning_semicp.conformal.state import State
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Diagnostics:
             they are drawn like future rows, and treats the threshold as fixed beforehand.
         fallback: The classes or groups that take the marginal threshold.
         drift: After `refresh`, how the new unlabeled rows differ from those before.
-        warnings: Messages by code; see `WARNINGS`.
+        warnings: Messages by code; those of `WARNINGS`, and the estimator's own.
     """
 
     coverage_interval: tuple[float, float]
@@ -48,22 +50,20 @@ def binomial_interval(hits: int, rows: int, confidence: float = 0.95) -> tuple[f
     return float(low), float(high)
 
 
-class _Examination:
+class Examination:
     """One method for each warning, which returns its message if it applies."""
 
-    def __init__(
-        self, settings: Settings, estimate: Estimate, thresholds: Thresholds, drift: Drift | None
-    ) -> None:
-        self.settings, self.estimate, self.thresholds = settings, estimate, thresholds
-        self.drift = drift
-        self.rows, self.score = estimate.labeled.rows, settings.scorer.score
-        self.highest = self.score.highest(estimate.labeled.num_classes)
-        self.n_unlabeled = int(estimate.traffic.sum())
-        self.covered = self.rows.scores <= reach(thresholds.entries)[self.rows.entry]
-        self.unsupported = estimate.cells.floors.isposinf()
+    def __init__(self, state: "State") -> None:
+        self.state, self.settings, self.thresholds = state, state.settings, state.thresholds
+        self.rows, self.score = state.labeled.rows, state.settings.scorer.score
+        self.highest = self.score.highest(state.labeled.num_classes)
+        self.n_unlabeled = state.n_unlabeled
+        limits = with_tolerance(self.thresholds.categories)
+        self.covered = self.rows.scores <= limits[self.rows.category]
+        self.unsupported = state.cells.floors.isposinf()
 
     def keys(self, mask: torch.Tensor) -> tuple[Key, ...]:
-        groups = self.estimate.labeled.groups
+        groups = self.state.labeled.groups
         return tuple(groups[i] if groups else i for i in mask.nonzero()[:, 0].tolist())
 
     def where(self, mask: torch.Tensor) -> str:
@@ -106,7 +106,7 @@ class _Examination:
         )
 
     def full_sets(self) -> str | None:
-        full = (self.thresholds.entries >= self.highest) & ~self.unsupported
+        full = (self.thresholds.categories >= self.highest) & ~self.unsupported
         if not full.any() or self.too_few_rows():
             return None
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
@@ -133,11 +133,11 @@ class _Examination:
     def confident_empty(self) -> str | None:
         if not self.settings.allow_empty or isinstance(self.score, THR):
             return None  # THR leaves only the least confident rows empty
-        counts = self.estimate.traffic + doubt_histogram(self.rows.doubt)
-        doubt = upper_edges(BINS, counts.device).clamp(max=1)
-        top = Place.first(doubt)
-        excess = self.score.value(top) - reach(self.thresholds.marginal)
-        chance = (excess / (1 - doubt)).clamp(0, 1) if self.score.randomized else excess > 0
+        counts = self.state.confidence + confidence_histogram(self.rows.pseudo_score)
+        pseudo = upper_edges(BINS, counts.device).clamp(max=1)
+        top = Place.first(pseudo)
+        excess = self.score.value(top) - with_tolerance(self.thresholds.marginal)
+        chance = (excess / (1 - pseudo)).clamp(0, 1) if self.score.randomized else excess > 0
         share = float((chance * counts).sum() / counts.sum())
         if share < 0.01:
             return None
@@ -146,38 +146,10 @@ class _Examination:
             "is most confident about. Set `allow_empty=False`, or use `score='thr'`."
         )
 
-    def nnm_regime(self) -> str | None:
-        if self.settings.estimator != "nnm" or not self.n_unlabeled:
-            return None
-        has_ties = not (isinstance(self.score, THR) or self.score.randomized)
-        reason = self._smeared() if has_ties else self._often_wrong()
-        return reason and (
-            f"{reason} There NNM tends to miss the target by more than split conformal does. "
-            "Use `estimator='soft'`."
-        )
-
-    def _often_wrong(self) -> str | None:
-        """The threshold then lies among the wrong rows' scores, of which NNM has seen few."""
-        right, rows = int(self.rows.correct.sum()), len(self.rows)
-        _, accuracy = binomial_interval(right, rows, confidence=0.6)
-        errors_per_alpha = 1.1 if isinstance(self.score, THR) else 2
-        if 1 - accuracy < errors_per_alpha * self.settings.alpha:
-            return None
-        return f"The model is right on only {right} of {rows} labeled rows, few for this alpha."
-
-    def _smeared(self) -> str | None:
-        """Scores that tie at the maximum come out of NNM scattered around it."""
-        pooled = self.estimate.cells.marginal
-        possible = pooled.ranks[pooled.values <= self.highest]
-        share = 1 - int(possible[-1]) / int(pooled.sizes) if len(possible) else 1
-        if share < self.settings.alpha / 4:
-            return None
-        return f"Scores crowd at their maximum, and NNM puts {share:.1%} of them beyond it."
-
     def shift(self) -> str | None:
         if not self.n_unlabeled:
             return None
-        test = Drift.between(doubt_histogram(self.rows.doubt), self.estimate.traffic)
+        test = Drift.between(confidence_histogram(self.rows.pseudo_score), self.state.confidence)
         if not test.drifted:
             return None
         return (
@@ -187,42 +159,36 @@ class _Examination:
         )
 
     def drifted(self) -> str | None:
-        if self.drift is None or not self.drift.drifted:
+        if (drift := self.state.drift) is None or not drift.drifted:
             return None
         return (
             f"The traffic has drifted since the last calibration (KS distance "
-            f"{self.drift.distance:.2f}, p = {self.drift.p_value:.1g}). Label some of the new rows "
-            "and calibrate again."
+            f"{drift.distance:.2f}, p = {drift.p_value:.1g}). Label some of the new rows and "
+            "calibrate again."
         )
 
 
-WARNINGS: dict[str, Callable[[_Examination], str | None]] = {
-    "floor_unsupported": _Examination.floor_unsupported,
-    "too_few_rows": _Examination.too_few_rows,
-    "small_cells": _Examination.small_cells,
-    "full_sets": _Examination.full_sets,
-    "contradicted": _Examination.contradicted,
-    "confident_empty": _Examination.confident_empty,
-    "nnm_regime": _Examination.nnm_regime,
-    "shift": _Examination.shift,
-    "drift": _Examination.drifted,
+WARNINGS: dict[str, Callable[[Examination], str | None]] = {
+    "floor_unsupported": Examination.floor_unsupported,
+    "too_few_rows": Examination.too_few_rows,
+    "small_cells": Examination.small_cells,
+    "full_sets": Examination.full_sets,
+    "contradicted": Examination.contradicted,
+    "confident_empty": Examination.confident_empty,
+    "shift": Examination.shift,
+    "drift": Examination.drifted,
 }
 
 
-def diagnose(
-    settings: Settings, estimate: Estimate, thresholds: Thresholds, drift: Drift | None
-) -> Diagnostics:
-    exam = _Examination(settings, estimate, thresholds, drift)
+def diagnose(state: "State") -> Diagnostics:
+    exam = Examination(state)
     covered = exam.covered
-    if not settings.allow_empty and not settings.by_class:
+    if not state.settings.allow_empty and not state.settings.by_class:
         covered = covered | exam.rows.correct  # then every set holds the top class
+    found = {code: text for code, check in WARNINGS.items() if (text := check(exam))}
     return Diagnostics(
         coverage_interval=binomial_interval(int(covered.sum()), len(covered)),
-        fallback=exam.keys(thresholds.borrowed),
-        drift=drift,
-        warnings={code: text for code, check in WARNINGS.items() if (text := check(exam))},
+        fallback=exam.keys(state.thresholds.borrowed),
+        drift=state.drift,
+        warnings=found | state.labeled.estimator.warnings(exam),
     )
-
-
-def listed(keys: Sequence[Key], most: int = 10) -> str:
-    return ", ".join(map(repr, keys[:most])) + (", ..." if len(keys) > most else "")

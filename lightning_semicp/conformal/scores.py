@@ -1,155 +1,159 @@
-"""Nonconformity scores: THR, APS, RAPS and SAPS.
+"""Nonconformity scores of a model's outputs [B, K], in float64 whatever the outputs' type."""
 
-Each is `value - u * slope`, where both terms depend only on a class's place in its row, and `u`
-is 0, or one uniform draw a row if the score is randomized.
-"""
-
-import json
-from abc import ABC, abstractmethod
+import copy
+import math
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from lightning_semicp.conformal import checks
-from lightning_semicp.conformal.runtime.devices import constant
+from lightning_semicp.compat import is_exporting
+from lightning_semicp.conformal.runtime.devices import (
+    Scratch,
+    chunked,
+    has_fast_exp,
+    off_mps,
+    on_host,
+    top_class,
+    widest,
+)
+from lightning_semicp.serving.draws import row_hashes
+from lightning_semicp.serving.scores import APS, RAPS, SAPS, THR, Place, Score
+from lightning_semicp.serving.sets import Scoring
 
+__all__ = ["APS", "RAPS", "SAPS", "THR", "Place", "Score", "Scorer"]
 
-class Place(NamedTuple):
-    """Where classes stand in their rows, as float64 tensors that broadcast together."""
-
-    rank: Tensor  # from 1; equal probabilities rank by class index
-    prob: Tensor
-    after: Tensor  # the mass of all later ranks, summed directly so that 1e-30 survives
-    top: Tensor  # the row's largest probability
-
-    @classmethod
-    def first(cls, doubt: Tensor) -> "Place":
-        """The place of the top class, given `doubt`, the mass outside it."""
-        top = 1 - doubt
-        return cls(torch.ones_like(doubt), top, doubt, top)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Score(ABC):
-    """What all scores share. A score never falls as the rank rises."""
-
-    randomized: bool = False
-
-    def __post_init__(self) -> None:
-        self._keep("randomized", checks.flag("randomized", self.randomized))
-
-    def _keep(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
-
-    @property
-    def name(self) -> str:
-        return type(self).__name__.lower()
-
-    def __str__(self) -> str:
-        changed = [
-            f"{field.name}={getattr(self, field.name)}"
-            for field in fields(self)
-            if getattr(self, field.name) != field.default
-        ]
-        return f"{self.name}({', '.join(changed)})" if changed else self.name
-
-    def __call__(self, place: Place, u: Tensor) -> Tensor:
-        value = self.value(place)
-        return value - u * self.slope(place) if self.randomized else value
-
-    @abstractmethod
-    def value(self, place: Place) -> Tensor:
-        """The score at `u` = 0."""
-
-    def slope(self, place: Place) -> Tensor:
-        """How far the score falls as `u` goes from 0 to 1."""
-        return place.prob
-
-    def highest(self, num_classes: int) -> float:
-        """The score that no class exceeds: the last rank's, in a row of full confidence."""
-        one = torch.ones((), dtype=torch.float64)
-        return float(self.value(Place(num_classes * one, 0 * one, 0 * one, one)))
+_SURE = 1e-3  # below this, a row's mass outside the top class is too small to get by subtraction
 
 
-@dataclass(frozen=True, kw_only=True)
-class THR(Score):
-    """One minus the class's probability; also called LAC. It has no random term."""
+@dataclass(frozen=True)
+class Scorer(Scoring):
+    """A score, applied to tensors on any device."""
 
-    def value(self, place: Place) -> Tensor:
-        return torch.where(place.rank == 1, place.after, 1 - place.prob)
+    def for_graphs(self) -> "Scorer":
+        """With tensors for its constants, since the ONNX exporter rounds floats to float32."""
+        score = copy.copy(self.score)
+        for field in fields(score):
+            if isinstance(value := getattr(score, field.name), float):
+                object.__setattr__(score, field.name, torch.tensor(value, dtype=torch.float64))
+        rate = torch.tensor(self._rate(), dtype=torch.float64)
+        return _GraphScorer(score, self.probs, self.temperature, self.seed, rate)
 
-    def slope(self, place: Place) -> Tensor:
-        return torch.zeros_like(place.prob)
+    def _rate(self) -> float | Tensor:
+        # Base 2, because on most CPUs `exp2` is up to three times as fast as `exp`.
+        return self.temperature if self.probs else math.log2(math.e) / self.temperature
 
+    def log_masses(
+        self, x: Tensor, largest: Tensor | None = None, scratch: Scratch | None = None
+    ) -> Tensor:
+        """Base-2 logarithms of the probabilities [B, K], shifted so that a row's largest is 0."""
+        largest = (x.amax(1, keepdim=True) if largest is None else largest).to(widest(x))
+        if self.probs:
+            return (x / largest).log2_().div_(self._rate())
+        shifted = scratch.copy("logs", x, widest(x)).sub_(largest) if scratch else x - largest
+        return shifted.mul_(self._rate())
 
-@dataclass(frozen=True, kw_only=True)
-class APS(Score):
-    """The mass of the class and of all that rank before it."""
+    def draws(self, x: Tensor) -> Tensor:
+        """Each row's `u` [B, 1]."""
+        if self.score.randomized:
+            return uniform_draws(self.log_masses(off_mps(x)), self.seed)
+        return off_mps(x[:0]).new_zeros((), dtype=torch.float64).expand(x.shape[0], 1)
 
-    def value(self, place: Place) -> Tensor:
-        return 1 - place.after
+    def pseudo_scores(self, x: Tensor) -> Tensor:
+        """THR's pseudo score [B], the probability outside the top class; NaN with no softmax.
 
+        Every other score's pseudo score is a function of it.
+        """
+        rest = off_mps(chunked(partial(self._rest, Scratch()), x)).double()
+        return rest / (1 + rest)
 
-@dataclass(frozen=True, kw_only=True)
-class RAPS(Score):
-    """APS plus `penalty` for each rank past `k_reg`."""
+    def _rest(self, scratch: Scratch, x: Tensor) -> Tensor:
+        """The mass [B] outside the top class, whose own is 1."""
+        if self.temperature == 1 and not self.probs and has_fast_exp(x):
+            masses = (
+                scratch.copy("logs", x, torch.float64).sub_(x.amax(1, keepdim=True).double()).exp_()
+            )
+        else:
+            masses = self.log_masses(x, scratch=scratch).exp2_()
+        rest = masses.sum(1).sub_(1)
+        # In a sure row only the top class has mass 1, so `frac` removes it with no search.
+        if not on_host(x):
+            return torch.where(rest < 0.5, masses.frac_().sum(1), rest)
+        if len(sure := np.flatnonzero(rest.numpy() < _SURE)):
+            rest[sure] = masses[sure].frac_().sum(1)
+        return rest
 
-    penalty: float = 0.01
-    k_reg: int = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._keep("penalty", checks.positive("penalty", self.penalty, or_zero=True))
-        self._keep("k_reg", checks.whole("k_reg", self.k_reg, least=0))
-
-    def value(self, place: Place) -> Tensor:
-        return 1 - place.after + constant(self.penalty) * (place.rank - self.k_reg).clamp(min=0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SAPS(Score):
-    """The top probability plus `weight` for each rank past the first."""
-
-    randomized: bool = True
-    weight: float = 0.01
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._keep("weight", checks.positive("weight", self.weight))
-
-    def value(self, place: Place) -> Tensor:
-        return place.top + constant(self.weight) * (place.rank - 1)
-
-    def slope(self, place: Place) -> Tensor:
-        return torch.where(place.rank == 1, place.top, self.weight)
-
-
-SCORES: dict[str, type[Score]] = {"thr": THR, "lac": THR, "aps": APS, "raps": RAPS, "saps": SAPS}
-
-
-def as_score(score: str | Score) -> Score:
-    """The score object for a name, with the paper's settings, or for the text that `str` gives.
-
-    >>> as_score("RAPS")
-    RAPS(randomized=False, penalty=0.01, k_reg=2)
-    >>> as_score("aps(randomized=True)")
-    APS(randomized=True)
-    """
-    if isinstance(score, str):
-        name, _, arguments = score.strip().removesuffix(")").partition("(")
-        kind = SCORES[checks.choice("score", name, SCORES)]
-        try:
-            pairs = [argument.split("=") for argument in arguments.lower().split(",") if argument]
-            return kind(**{key.strip(): json.loads(value) for key, value in pairs})
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"`score` must read like 'raps(k_reg=2)', but got {score!r}: {error}"
-            ) from None
-    if type(score) not in SCORES.values():
-        raise TypeError(
-            "`score` must be a name such as 'aps' or an instance of THR, APS, RAPS or SAPS, "
-            f"but got {score!r}."
+    def place_of(self, x: Tensor, labels: Tensor) -> Place:
+        """The place [B] of each row's label, found without a sort."""
+        labels = labels[:, None]
+        own = x.gather(1, labels)
+        classes = torch.arange(x.shape[1], device=x.device)
+        later = (x < own) | ((x == own) & (classes > labels))
+        masses = self.log_masses(x).exp2_()
+        total = masses.sum(1)
+        return Place(
+            rank=(x.shape[1] - later.sum(1)).double(),
+            prob=masses.gather(1, labels)[:, 0] / total,
+            after=masses.mul_(later).sum(1) / total,
+            top=1 / total,
         )
-    return score
+
+    def of_sorted(self, logs: Tensor, u: Tensor, scratch: Scratch | None = None) -> Tensor:
+        """Scores [B, K] from `log_masses` that rise from the last rank to the first; in place."""
+        masses = _exp2(logs)
+        if scratch is None:
+            after = pad(masses[:, :-1], (1, 0)).cumsum(1)
+        else:
+            after = scratch.room("after", masses, masses.dtype)
+            after[:, :1], after[:, 1:] = 0, masses[:, :-1]
+            after.cumsum_(1)
+        total = after[:, -1:] + masses[:, -1:]
+        rank = torch.arange(logs.shape[1], 0, -1, dtype=torch.float64, device=logs.device)
+        place = Place(rank, masses.div_(total), after.div_(total), 1 / total)
+        scores: Tensor = self.score(place, u)
+        return scores
+
+    def of_classes(self, x: Tensor) -> Tensor:
+        """The score of every class [B, K]."""
+        if not isinstance(self.score, THR):
+            rising, classes = sort_with_classes(x)
+            scores = self.of_sorted(self.log_masses(rising, rising[:, -1:]), self.draws(x))
+            return scores.scatter(1, classes, scores)
+        top = top_class(x)[:, None]
+        others = _exp2(self.log_masses(x, x.gather(1, top))).scatter_(1, top, 0.0)
+        rest = others.sum(1, keepdim=True)
+        return others.div_(-1 - rest).add_(1).scatter_(1, top, rest / (1 + rest))
+
+
+@dataclass(frozen=True)
+class _GraphScorer(Scorer):
+    rate: Tensor
+
+    def _rate(self) -> Tensor:
+        return self.rate
+
+
+def _exp2(logs: Tensor) -> Tensor:
+    """In place, but for the older ONNX exporter, which knows no `exp2`."""
+    return torch.full_like(logs, 2).pow(logs) if is_exporting() else logs.exp2_()
+
+
+def uniform_draws(rows: Tensor, seed: int) -> Tensor:
+    """One float64 in (0, 1) for each row of `rows` [B, K], as [B, 1]."""
+    words = rows.float().view(torch.int32).long() * (rows != 0)  # -0.0 has bits of its own
+    columns = torch.arange(1, rows.shape[1] + 1, device=rows.device)
+    return (row_hashes(words, columns, seed)[:, None].double() + 0.5) / 2**32
+
+
+def sort_with_classes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Outputs [B, K] from the last rank to the first, and the class at each position."""
+    if is_exporting():  # ONNX has no stable sort, so a second sort orders each run of equals
+        falling, classes = x.sort(dim=1, descending=True)
+        run = pad((falling[:, 1:] < falling[:, :-1]).long().cumsum(1), (1, 0))
+        classes = (run * x.shape[1] + classes).sort(1).values % x.shape[1]
+    else:
+        falling, classes = x.sort(dim=1, descending=True, stable=True)
+    return falling.flip(1), classes.flip(1)

@@ -1,14 +1,15 @@
 """The method's keywords, which `calibrate`, the callback and the command line share."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from lightning_semicp.conformal import checks
-from lightning_semicp.conformal.scorer import Scorer
-from lightning_semicp.conformal.scores import Score, as_score
-
-ESTIMATORS = ("nnm", "soft", "split")
-CONDITIONS = ("marginal", "class", "group", "cluster")
+from lightning_semicp.conformal.conditions.base import Condition
+from lightning_semicp.conformal.conditions.registry import CONDITIONS
+from lightning_semicp.conformal.estimators.base import Estimator
+from lightning_semicp.conformal.estimators.registry import ESTIMATORS
+from lightning_semicp.conformal.scores import Scorer
+from lightning_semicp.serving import checks
+from lightning_semicp.serving.scores import Score, as_score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +72,19 @@ class Settings:
     @property
     def by_class(self) -> bool:
         """Whether each class, rather than each row, has a threshold."""
-        return self.condition in ("class", "cluster")
+        return self.conditioning.by_class
+
+    @property
+    def conditioning(self) -> Condition:
+        return CONDITIONS[self.condition]
+
+    @property
+    def estimator_class(self) -> type[Estimator]:
+        return ESTIMATORS[self.estimator]
+
+    def baseline(self) -> "Settings":
+        """Those of plain split conformal with the same score and condition."""
+        return replace(self, estimator="split", min_coverage=None, confidence=None)
 
     def flat(self) -> dict[str, Any]:
         """The settings as primitives, for a table or a run's config."""

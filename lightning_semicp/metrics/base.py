@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_semicp.conformal import checks
-from lightning_semicp.conformal.inputs import as_labels, bad_labels_message
+from lightning_semicp.conformal.inputs.tensors import as_labels, bad_labels_message
 from lightning_semicp.metrics.functional import as_sets, counted_rows
+from lightning_semicp.serving import checks
 
 
 class SetMetric(Metric):

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal import checks
-from lightning_semicp.conformal.inputs import as_tensor
+from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.metrics.base import CoverageMetric
 from lightning_semicp.metrics.functional import counted_rows, coverages, signed_gaps
+from lightning_semicp.serving import checks
 
 _STRATUM_ENDS = (1, 3, 10, 100)
 _ROUNDING = 1e-9  # points; a coverage of exactly 1 - alpha is not under the target

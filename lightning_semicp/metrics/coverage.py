@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal import checks
 from lightning_semicp.metrics.base import CoverageMetric
 from lightning_semicp.metrics.functional import coverages, signed_gaps
+from lightning_semicp.serving import checks
 
 
 class Coverage(CoverageMetric):

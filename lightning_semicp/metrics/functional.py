@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.inputs import as_tensor
-from lightning_semicp.conformal.runtime.devices import exact
+from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.conformal.runtime.devices import off_mps
 
 
 def as_sets(value: Any) -> tuple[Tensor, Tensor]:
@@ -32,7 +32,7 @@ def counted_rows(labels: Any, sets: Tensor, ignore_index: int | None) -> Tensor:
 
 def coverages(counts: Tensor) -> Tensor:
     """The coverage of each cell that has rows, in float64; a lone NaN if none has."""
-    counts = exact(counts).double()
+    counts = off_mps(counts).double()
     covered, rows = counts[0], counts[1]
     return covered[rows > 0] / rows[rows > 0] if rows.any() else covered.new_full((1,), torch.nan)
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.runtime.devices import exact
+from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.metrics.base import SetMetric
 from lightning_semicp.metrics.functional import counted_rows
 
@@ -30,7 +30,7 @@ class _SizeMetric(SetMetric):
         self.singletons = self.singletons + ((size == 1) & counted).sum()
 
     def _per_row(self, count: Tensor) -> Tensor:
-        return exact(count).to(torch.float64) / exact(self.rows)
+        return off_mps(count).to(torch.float64) / off_mps(self.rows)
 
 
 class AvgSize(_SizeMetric):

@@ -8,15 +8,6 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.storage.files import (
-    Location,
-    StrPath,
-    exists,
-    files_below,
-    locate,
-    parent_of,
-    read_text,
-)
 from lightning_semicp.reporting.console import coverage_text, print_table
 from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.reporting.report import (
@@ -28,6 +19,15 @@ from lightning_semicp.reporting.report import (
     Report,
 )
 from lightning_semicp.reporting.text import for_plot, write_csv
+from lightning_semicp.serving.files import (
+    Location,
+    StrPath,
+    exists,
+    files_below,
+    locate,
+    parent_of,
+    read_text,
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ def find_runs(roots: Iterable[StrPath]) -> tuple[list[Run], dict[str, str]]:
 def _is_ours(path: Location) -> bool:
     """Other tools write a report.json too; one that cannot be read may be ours, damaged."""
     try:
-        return not str(path).endswith(REPORT_FILE) or FORMAT in read_text(path)
+        return not str(path).endswith(REPORT_FILE) or FORMAT.name in read_text(
+            path, FORMAT.most_bytes
+        )
     except (OSError, ValueError):
         return True
 

@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_semicp.conformal.storage.files import Location, parent_of
 from lightning_semicp.reporting.report import Figures, Report
 from lightning_semicp.reporting.text import printable
+from lightning_semicp.serving.files import Location, parent_of
 
 
 def _literal(text: object) -> Text:
@@ -53,10 +53,12 @@ def print_report(report: Report, path: Location | None) -> None:
 
 def print_figures(report: Report) -> None:
     settings = report.settings
-    floored = settings.estimator == "split" and settings.min_coverage is not None
-    own = "split with floor" if floored else settings.estimator
+    bounded = (
+        settings.estimator == settings.baseline().estimator and settings != settings.baseline()
+    )
+    own = settings.estimator + " with bounds" * bounded
     header = ["rows", "method", "coverage (95% interval)", "CovGap", "AvgSize", "empty"]
-    if settings.condition != "marginal":
+    if not settings.conditioning.marginal:
         header.append("class gap" if settings.by_class else "group gap")
     rows = []
     for role, pair in report.figures.items():

@@ -1,13 +1,12 @@
 """Row-level results of an evaluation, and the tables and curves drawn from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.sets import reach
+from lightning_semicp.conformal.inspection import passing
 
 
 class Example(NamedTuple):
@@ -22,7 +21,7 @@ class Details:
 
     role: str
     scores: Tensor  # of the true labels
-    entries: Tensor  # into the threshold; -1 for an unseen group
+    categories: Tensor  # into the threshold; -1 for an unseen group
     labels: Tensor
     sizes: Tensor
     covered: Tensor
@@ -39,10 +38,7 @@ class Details:
 
     def coverage_at(self, calibration: Calibration, alpha: float) -> float:
         """The share of true labels whose score passes the threshold at `alpha`."""
-        settings = replace(calibration.settings, alpha=alpha)
-        marginal, entries, _ = calibration.estimate.cells.thresholds(settings)
-        thresholds = torch.cat([entries, marginal[None]])[self.entries]
-        return float((self.scores <= reach(thresholds)).double().mean())
+        return float(passing(calibration, alpha, self.scores, self.categories).double().mean())
 
 
 def class_name(calibration: Calibration, index: int) -> str:

@@ -8,10 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.inspection import estimated_scores, labeled_scores
 from lightning_semicp.reporting.details import Details
 
 COLORS = {"split": "#7f7f7f", "nnm": "#0072b2", "soft": "#d55e00", "oracle": "#009e73"}
 _EDGE = 1e-9  # the log-odds axis ends this close to 0 and 1
+
+
+def color_of(estimator: str) -> str:
+    return COLORS.get(estimator, "#cc79a7")
 
 
 def run_plot(name: str, calibration: Calibration, details: Details) -> Figure:
@@ -29,7 +34,7 @@ def _curve(axes: Axes, calibration: Calibration, details: Details) -> None:
     for candidate in (calibration.baseline(), calibration):
         name = candidate.settings.estimator
         coverage = [details.coverage_at(candidate, 1 - target) for target in targets]
-        axes.plot(targets, coverage, color=COLORS[name], label=name)
+        axes.plot(targets, coverage, color=color_of(name), label=name)
     axes.axvline(1 - calibration.alpha, color="black", linewidth=0.5)
     axes.set(xlabel="target coverage", ylabel="coverage")
     axes.legend()
@@ -38,20 +43,17 @@ def _curve(axes: Axes, calibration: Calibration, details: Details) -> None:
 def _sizes(axes: Axes, calibration: Calibration, details: Details) -> None:
     counts = details.sizes.bincount().numpy()
     axes.bar(
-        range(len(counts)), counts / counts.sum(), color=COLORS[calibration.settings.estimator]
+        range(len(counts)), counts / counts.sum(), color=color_of(calibration.settings.estimator)
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="classes in the set", ylabel="share of rows")
 
 
 def _scores(axes: Axes, calibration: Calibration, details: Details) -> None:
-    name, estimated = calibration.settings.estimator, calibration.estimate.cells.marginal
+    name, (scores, shares) = calibration.settings.estimator, estimated_scores(calibration)
     place = score_axis(axes, calibration.settings.scorer.score.highest(calibration.num_classes))
-    shares = estimated.ranks / estimated.sizes
-    axes.step(place(estimated.values), shares, where="post", color=COLORS[name], label=name)
-    axes.ecdf(
-        place(calibration.estimate.labeled.rows.scores), color=COLORS["split"], label="labeled"
-    )
+    axes.step(place(scores), shares, where="post", color=color_of(name), label=name)
+    axes.ecdf(place(labeled_scores(calibration)), color=COLORS["split"], label="labeled")
     if details.role != "labeled":
         axes.ecdf(place(details.scores), color=COLORS["oracle"], label=details.role)
     if np.isfinite(threshold := calibration.marginal_threshold):

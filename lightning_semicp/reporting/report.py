@@ -1,17 +1,30 @@
 """The report of a run: its settings, figures and warnings, and their logged names."""
 
 import json
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.codec import encode, restore
-from lightning_semicp.conformal.storage.documents import parse
-from lightning_semicp.conformal.storage.files import StrPath, read_text, write_text
+from lightning_semicp.conformal.storage.codec import settings_from_document, settings_to_document
+from lightning_semicp.conformal.storage.specs import ByName, Maybe, decode, encode
+from lightning_semicp.serving.documents import Format, reading
+from lightning_semicp.serving.files import StrPath, read_text, write_text
 
-FORMAT = "lightning-semicp/report"
-VERSION = 1
+FORMAT = Format("lightning-semicp/report", 1, 2**24)
+_FIGURES = {
+    "rows": int,
+    **dict.fromkeys(["coverage", "coverage_low", "coverage_high", "cov_gap"], float),
+    **dict.fromkeys(["avg_size", "empty_rate"], float),
+    **dict.fromkeys(["class_cov_gap", "group_cov_gap"], Maybe(float)),
+}
+_SCHEMA = {
+    "n_labeled": int,
+    "n_unlabeled": int,
+    "threshold": float,
+    "split_threshold": float,
+    "figures": ByName({"semicp": _FIGURES, "split": _FIGURES}),
+    "warnings": ByName(str),
+}
 
 CALIBRATION_FILE = "calibration.json"
 REPORT_FILE = "report.json"
@@ -87,9 +100,16 @@ class Report:
         return metrics
 
     def save(self, path: StrPath) -> None:
-        document: dict[str, Any] = {"format": FORMAT, "version": VERSION, **encode(self)}
-        write_text(path, json.dumps(document, indent=1, allow_nan=False))
+        body = asdict(self) | {"settings": settings_to_document(self.settings)}
+        write_text(path, json.dumps(FORMAT.headed(encode(body)), indent=1, allow_nan=False))
 
     @classmethod
     def load(cls, path: StrPath) -> "Report":
-        return restore(cls, parse(read_text(path), path, FORMAT, VERSION), path)
+        document = FORMAT.parse(read_text(path, FORMAT.most_bytes), path)
+        with reading(path):
+            body = decode(_SCHEMA, document, {}, 0)
+            figures = {
+                role: Comparison(Figures(**pair["semicp"]), Figures(**pair["split"]))
+                for role, pair in body["figures"].items()
+            }
+            return cls(settings_from_document(document["settings"]), **body | {"figures": figures})

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 
-from lightning_semicp.conformal.storage.files import StrPath, write_text
+from lightning_semicp.serving.files import StrPath, write_text
 
 
 def printable(text: object) -> str:

@@ -1,7 +1,5 @@
 """A model's outputs on labeled rows, as read from an `.npz` file."""
 
-import zipfile
-import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.clusters import k_means, nearest_centroid
-from lightning_semicp.conformal.groups import GroupIndex, as_keys, pooled, sorted_keys
-from lightning_semicp.conformal.inputs import as_tensor
-from lightning_semicp.conformal.reader import Reader
-from lightning_semicp.conformal.storage.files import StrPath, open_binary
+from lightning_semicp.conformal.conditions.groups import k_means
+from lightning_semicp.conformal.inputs.reader import Reader
+from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.serving.files import StrPath
+from lightning_semicp.serving.groups import (
+    as_keys,
+    index_among,
+    nearest_centroid,
+    pooled,
+    sorted_keys,
+)
+from lightning_semicp.study.archives import read_arrays
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,11 @@ class Outputs:
 
     @classmethod
     def load(cls, path: StrPath) -> "Outputs":
-        arrays = _arrays(path)
+        arrays, held = read_arrays(path, ("logits", "probs", "labels", "groups", "features"))
         inputs = next((key for key in ("logits", "probs") if key in arrays), None)
         if inputs is None or "labels" not in arrays:
             raise ValueError(
-                f"{path} needs the keys 'labels' and either 'logits' or 'probs', "
-                f"but has {list(arrays)}."
+                f"{path} needs the keys 'labels' and either 'logits' or 'probs', but has {held}."
             )
         used = [key for key in (inputs, "labels", "groups", "features") if key in arrays]
         lengths = {key: len(np.atleast_1d(arrays[key])) for key in used}
@@ -47,7 +51,7 @@ class Outputs:
         groups = features = None
         if "groups" in arrays:
             keys = as_keys(f"groups in {path}", arrays["groups"])
-            groups = GroupIndex(sorted_keys(set(keys))).find(keys)
+            groups = torch.from_numpy(index_among(sorted_keys(keys), keys))
         if "features" in arrays:
             features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
         return cls(Path(path).stem, x, labels, inputs, groups, features)
@@ -77,7 +81,7 @@ class Outputs:
         if self.features is None:
             raise ValueError(f"The group condition needs 'groups' or 'features' in {self.name}.")
         centroids = k_means(self.features, count, seed)
-        return replace(self, groups=nearest_centroid(self.features, centroids))
+        return replace(self, groups=nearest_centroid(self.features.double(), centroids))
 
     def followed_by(self, other: "Outputs") -> "Outputs":
         """The rows of both, with no groups, since the two files' numbers need not agree."""
@@ -91,11 +95,3 @@ class Outputs:
             features = torch.cat([self.features, other.features])
         x, labels = torch.cat([self.x, other.x]), torch.cat([self.labels, other.labels])
         return Outputs(self.name, x, labels, self.inputs, None, features)
-
-
-def _arrays(path: StrPath) -> dict[str, np.ndarray]:
-    with open_binary(path) as file:
-        try:
-            return dict(np.lib.npyio.NpzFile(file))
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
-            raise ValueError(f"{path} is not an .npz file of plain arrays: {error}") from None

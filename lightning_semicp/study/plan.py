@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from itertools import product
 
-from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.serving import checks
 from lightning_semicp.study.methods import find_method
 
 
@@ -52,6 +52,8 @@ class Plan:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
+            if value is None and name not in ("N", "test", "min_coverage", "confidence"):
+                raise ValueError(f"`{name}` has no value. Give one, or leave the key out.")
             if value == []:
                 raise ValueError(f"`{name}` is an empty list. Give at least one value.")
         counts = {"n": self.n, "N": self.N or [], "num_groups": [self.num_groups]}

@@ -13,7 +13,7 @@ from matplotlib.ticker import NullLocator
 
 from lightning_semicp.reporting.plots import COLORS, score_axis
 from lightning_semicp.reporting.text import for_plot
-from lightning_semicp.study.methods import naive, nnm, oracle
+from lightning_semicp.study.methods import find_method
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.results import Result
@@ -113,9 +113,11 @@ def _scores(files: Sequence[Outputs], plan: Plan) -> Figure:
         n, N = min(plan.n[0], len(outputs) // 2), min(1000, len(outputs) // 2)
         draws = list(draws_of(scored, replace(plan, trials=20), n, N, test=0))
         place = score_axis(axes, scored.scorer.score.highest(outputs.x.shape[1]))
-        lines = (("true", oracle, COLORS["oracle"]), ("nnm", nnm, COLORS["nnm"]))
-        for label, method, color in (*lines, ("naive", naive, _OTHER_COLORS[0])):
-            scores = torch.cat([method(draw).scores[n:] for draw in draws])
+        lines = (("true", "oracle", COLORS["oracle"]), ("nnm", "nnm", COLORS["nnm"]))
+        for label, method, color in (*lines, ("naive", "naive", _OTHER_COLORS[0])):
+            scores = torch.cat(
+                [find_method(method)(draw).estimate.scores[n:] for draw in draws]  # type: ignore[attr-defined]
+            )
             axes.ecdf(place(scores), color=color, label=label)
         axes.axhline(1 - plan.alpha, color="black", linestyle=":")
         axes.set_title(

@@ -65,7 +65,7 @@ def _labeled_sizes(outputs: Outputs, plan: Plan, settings: Settings) -> list[int
     cells = 1
     if plan.per_cell and settings.by_class:
         cells = outputs.x.shape[1]
-    elif plan.per_cell and settings.condition == "group" and outputs.groups is not None:
+    elif plan.per_cell and settings.conditioning.by_group and outputs.groups is not None:
         cells = int(outputs.groups.max()) + 1
     return [n * cells for n in plan.n]
 
@@ -74,7 +74,7 @@ def _prepared(outputs: Outputs, plan: Plan, shifted: Outputs | None) -> Outputs:
     """All rows that the study of `outputs` draws from, after checking that they are enough."""
     joined = outputs.followed_by(shifted) if shifted else outputs
     every = plan.settings(outputs.inputs)
-    if any(settings.condition == "group" for settings in every):
+    if any(settings.conditioning.by_group for settings in every):
         joined = joined.with_groups(plan.num_groups, plan.seed)
     sizes, test = plan.sizes(len(outputs))
     n = max(n for settings in every for n in _labeled_sizes(joined, plan, settings))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from lightning_semicp.conformal.storage.files import StrPath, locate, write_text
 from lightning_semicp.reporting.console import print_line, print_table
 from lightning_semicp.reporting.text import write_csv
+from lightning_semicp.serving.files import StrPath, locate, write_text
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.results import Result, Setting, overall, records
 

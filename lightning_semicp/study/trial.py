@@ -1,17 +1,16 @@
 """Calibrating on one draw, and measuring the result on its test rows."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_semicp.conformal.conditions import Cells
+from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
-from lightning_semicp.conformal.estimate import Estimate, Labeled
-from lightning_semicp.conformal.evidence import Evidence
-from lightning_semicp.conformal.sets import reach
-from lightning_semicp.conformal.settings import ESTIMATORS, Settings
-from lightning_semicp.conformal.traffic import doubt_histogram
+from lightning_semicp.conformal.drift import confidence_histogram
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.state import Labeled, State
+from lightning_semicp.serving.sets import with_tolerance
+from lightning_semicp.study.methods import Fitted
 from lightning_semicp.study.scored import Draw
 
 
@@ -28,31 +27,33 @@ class Trial(NamedTuple):
 
 
 def settings_for(method: str, settings: Settings) -> Settings:
-    """The baselines go without a floor. Ablations pool scores as NNM does."""
-    if method in ("split", "oracle"):
-        return replace(settings, estimator="split", min_coverage=None, confidence=None)
-    return replace(settings, estimator=method if method in ESTIMATORS else "nnm")
+    """Split conformal and the oracle go without a floor."""
+    return settings.baseline() if method in ("split", "oracle") else settings
 
 
-def run_trial(draw: Draw, evidence: Evidence, settings: Settings, diagnosed: bool = False) -> Trial:
-    scored = draw.scored
-    cells = Cells.of(evidence, draw.known, scored.num_entries, settings)
-    thresholds = cells.thresholds(settings)
+def run_trial(draw: Draw, fitted: Fitted, settings: Settings, diagnosed: bool = False) -> Trial:
+    scored, count = draw.scored, draw.scored.context.num_categories
+    cells = Cells.of(fitted.estimate, draw.known, count, settings)
+    thresholds = cells.thresholds(settings.alpha, settings.interpolate)
 
     # NumPy, whose calls on small arrays cost a fraction of torch's.
-    true_scores, entries, all_scores = draw.test
-    limits = reach(thresholds.entries).numpy()
-    covered = true_scores <= limits[entries]
-    sets = all_scores <= (limits[entries, None] if settings.condition == "group" else limits)
-    rows = np.bincount(entries)
-    gaps = 100 * (np.bincount(entries, covered)[rows > 0] / rows[rows > 0] - (1 - settings.alpha))
+    true_scores, categories, all_scores = draw.test
+    limits = with_tolerance(thresholds.categories).numpy()
+    covered = true_scores <= limits[categories]
+    sets = all_scores <= (limits[categories, None] if settings.conditioning.by_group else limits)
+    rows = np.bincount(categories)
+    gaps = 100 * (
+        np.bincount(categories, covered)[rows > 0] / rows[rows > 0] - (1 - settings.alpha)
+    )
 
     diagnostics = None
     if diagnosed:
-        groups = tuple(range(scored.num_entries)) if settings.condition == "group" else ()
-        labeled = Labeled(scored.outputs.x.shape[1], draw.labeled, groups, None, None)
-        traffic = doubt_histogram(draw.unlabeled.doubt) * (settings.estimator != "split")
-        diagnostics = diagnose(settings, Estimate(labeled, traffic, cells), thresholds, None)
+        groups = tuple(range(count)) if settings.conditioning.by_group else ()
+        labeled = Labeled(scored.outputs.x.shape[1], draw.labeled, groups, None, fitted.estimator)
+        confidence = (
+            confidence_histogram(draw.unlabeled.pseudo_score) * fitted.estimator.uses_unlabeled
+        )
+        diagnostics = diagnose(State(settings, labeled, confidence, cells))
     return Trial(
         coverage=float(covered.mean()),
         over_cov_gap=float(gaps.clip(min=0).mean()),

@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.calibration import NO_UNLABELED_ROWS, Calibration
-from lightning_semicp.conformal.class_names import as_class_names
-from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.estimate import read_labeled, read_unlabeled
-from lightning_semicp.conformal.groups import Centroids, as_keys, pooled
-from lightning_semicp.conformal.inputs import as_labels, as_outputs, as_tensor
-from lightning_semicp.conformal.layers import ForwardRecord, training_layers
-from lightning_semicp.conformal.reader import Batch, Reader
+from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.inputs.models import ForwardRecord, training_layers
+from lightning_semicp.conformal.inputs.reader import Batch, Reader
+from lightning_semicp.conformal.inputs.tensors import as_labels, as_outputs, as_tensor
+from lightning_semicp.conformal.inspection import forward_of, with_records
+from lightning_semicp.conformal.pipeline import read_labeled, read_unlabeled
 from lightning_semicp.conformal.runtime.devices import device_of
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
 from lightning_semicp.reporting.details import Details
 from lightning_semicp.reporting.report import Report
+from lightning_semicp.serving import checks
+from lightning_semicp.serving.class_names import as_class_names
+from lightning_semicp.serving.groups import as_keys, pooled
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.loaders import Source, Sources, keyed
 from lightning_semicp.training.data.rows import rows_of
 from lightning_semicp.training.evaluation import evaluate
@@ -55,13 +57,13 @@ class Calibrator:
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` must be a function, but got {function!r}.")
         ways = (self.group_layer is not None) + (self.accessors.groups_fn is not None)
-        if ways > (self.settings.condition == "group"):
+        if ways > self.settings.conditioning.by_group:
             raise ValueError(
                 "`groups_fn` and `group_layer` need `condition='group'`; give only one."
             )
 
     def inference(self, trainer: Trainer, loaders: list[Any], hooked: bool = True) -> Inference:
-        grouped = self.settings.condition == "group"
+        grouped = self.settings.conditioning.by_group
         return Inference(trainer, self.accessors, grouped, self.group_layer, loaders, hooked)
 
     def calibrate(self, trainer: Trainer, sources: Sources, loaders: list[Any]) -> Result:
@@ -71,7 +73,7 @@ class Calibrator:
         with inference.running():
             result = self.calibrate_rows(inference.over, sources, inference)
             constants = inference.constants.names()
-        calibration = replace(
+        calibration = with_records(
             result.calibration,
             class_names=self._class_names(trainer, sources, result.calibration.num_classes),
             weights=inference.replicas.processes.first(WeightChecksums.of(module, constants)),
@@ -82,15 +84,15 @@ class Calibrator:
     def calibrate_rows(self, outputs: Outputs, sources: Sources, inference: Inference) -> Result:
         settings, processes = self.settings, inference.replicas.processes
         device = inference.trainer.strategy.root_device
-        unlabeled = sources.unlabeled if settings.estimator != "split" else None
+        unlabeled = sources.unlabeled if settings.estimator_class.uses_unlabeled else None
         kept: list[Batch] = []
 
         centroids = self._centroids(outputs, sources, inference)
         batches: Iterable[Batch] = _keeping(outputs(sources.labeled), kept)
         labeled = read_labeled(batches, settings, device_of(device), centroids, processes)
         batches = outputs(unlabeled) if unlabeled else ()
-        estimate = read_unlabeled(batches, labeled, settings, device_of(device), processes)
-        calibration = Calibration(settings, estimate)
+        state = read_unlabeled(batches, labeled, settings, device_of(device), processes)
+        calibration = Calibration(state)
 
         pair = (calibration, calibration.baseline())
         evaluations = [evaluate("labeled", list(kept), *pair, device, processes)]
@@ -130,8 +132,8 @@ class Calibrator:
         pair = (calibration, calibration.baseline())
         limited = isinstance(trainer.limit_test_batches, int) or trainer.limit_test_batches < 1
         figures = {}
-        if calibration.forward is not None:
-            calibration.forward.impose(trainer.lightning_module, bool(self.accessors.logits_fn))
+        if forward := forward_of(calibration):
+            forward.impose(trainer.lightning_module, bool(self.accessors.logits_fn))
         with inference.running():
             for index, loader in enumerate(loaders):
                 role = f"test_{index}" if index else "test"

@@ -6,13 +6,13 @@ from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 
-from lightning_semicp.conformal import checks
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.class_names import as_class_names
-from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.files import Location, StrPath
 from lightning_semicp.reporting.report import Report
+from lightning_semicp.serving import checks
+from lightning_semicp.serving.class_names import as_class_names
+from lightning_semicp.serving.files import Location, StrPath
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training import attachments, setup_checks
 from lightning_semicp.training.calibrator import Calibrator
 from lightning_semicp.training.classifier import SetClassifier
@@ -124,7 +124,7 @@ class SemiCPCallback(EitherCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         self._position = _siblings(trainer).index(self)
-        finder = LoaderFinder(self._specs, self.settings.estimator != "split")
+        finder = LoaderFinder(self._specs, self.settings.estimator_class.uses_unlabeled)
         self._run = run = Run(
             self._calibrator, finder, self._store, Publisher(self._position), self.dirpath
         )

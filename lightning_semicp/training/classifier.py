@@ -1,7 +1,6 @@
 """SemiCPModule but for its base class, which may come from either Lightning package."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,9 +11,10 @@ from torch.optim import AdamW, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.layers import call_model, logits_in
+from lightning_semicp.conformal.inputs.models import call_model, logits_in
+from lightning_semicp.conformal.inspection import forward_of, weights_of, with_records
+from lightning_semicp.conformal.storage.checkpoints import CHECKPOINT_KEY
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
-from lightning_semicp.conformal.storage.documents import CHECKPOINT_KEY
 from lightning_semicp.training.data.batches import inputs_of, labels_of, required_labels
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.forward.state import has_weights
@@ -74,6 +74,16 @@ class SetClassifier(_Base):
         self._prediction: Prediction | None = None
         self.calibration = calibration
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that release 1 pickled lacks some attributes, and has its checksums."""
+        super().__setstate__(  # type: ignore[no-untyped-call]
+            {"logits_fn": None, "_lent": _Unpickled(), "_prediction": None} | state
+        )
+        if (held := self._calibration.get()) and not isinstance(held[1], WeightChecksums):
+            self._calibration.set(
+                (held[0], WeightChecksums(**vars(held[1]), names=None, constants={}))
+            )
+
     @property
     def calibration(self) -> Calibration | None:
         held = self._calibration.get()
@@ -82,12 +92,12 @@ class SetClassifier(_Base):
     @calibration.setter
     def calibration(self, calibration: Calibration | None) -> None:
         """A calibration with no weights on record is taken to be for the present ones."""
-        if calibration != self.calibration:
+        if calibration is not self.calibration:
             self._lent = _Unpickled()
         if calibration is None:
             self._calibration.set(None)
         elif isinstance(calibration, Calibration):
-            weights = calibration.weights or WeightChecksums.of(self)
+            weights = weights_of(calibration) or WeightChecksums.of(self)
             self._calibration.set((calibration, weights))
         else:
             raise TypeError(
@@ -99,7 +109,7 @@ class SetClassifier(_Base):
     def recorded_calibration(self) -> Calibration | None:
         """The calibration with the record of its weights, which may no longer be the module's."""
         held = self._calibration.get()
-        return held and replace(held[0], weights=held[1])
+        return held and with_records(held[0], weights=held[1])
 
     def current_calibration(self) -> Calibration | None:
         """The calibration, if it was made for the module's present weights."""
@@ -166,7 +176,7 @@ class SetClassifier(_Base):
         self._prediction = None
         if any(getattr(callback, "predict_sets", False) for callback in callbacks_of(self.trainer)):
             return
-        if not has_weights(self.trainer, self._required_calibration().weights):
+        if not has_weights(self.trainer, weights_of(self._required_calibration())):
             raise ValueError(
                 "The module's calibration was made for other weights. Load the calibrated "
                 "checkpoint, or calibrate these weights with `trainer.validate` and SemiCPCallback."
@@ -190,7 +200,7 @@ class SetClassifier(_Base):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         calibration = None if CHECKPOINT_KEY in checkpoint else self.recorded_calibration
-        weights = calibration and calibration.weights
+        weights = calibration and weights_of(calibration)
         if calibration and weights and weights.matches_state(checkpoint["state_dict"]):
             checkpoint[CHECKPOINT_KEY] = calibration.to_json()
 
@@ -225,7 +235,7 @@ class SetClassifier(_Base):
             self._lent.accessors,
             *(c.accessors for c in callbacks if is_a(c, "SemiCPCallback")),
         ]
-        wanted = calibration.forward is None or calibration.forward.logits_fn
+        wanted = (forward := forward_of(calibration)) is None or forward.logits_fn
         logits_fns = [self.logits_fn, *(other.logits_fn for other in others if wanted)]
         groups_fns = [self.groups_fn, *(other.groups_fn for other in others)]
         logits_fn, groups_fn = (

@@ -9,9 +9,10 @@ from torchmetrics import Metric
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.diagnostics import binomial_interval
-from lightning_semicp.conformal.reader import Batch
-from lightning_semicp.conformal.rows import Column, summarize_labeled
-from lightning_semicp.conformal.runtime.devices import device_of, exact
+from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.rows import summarize_labeled
+from lightning_semicp.conformal.inspection import reader_for, sets_of
+from lightning_semicp.conformal.runtime.devices import Column, device_of, off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details, Example
@@ -71,9 +72,9 @@ class _Recorder:
         self, batch: Batch, x: Tensor, sets: Tensor, labels: Tensor, groups: Tensor | None
     ) -> None:
         settings = self.calibration.settings
-        scores = summarize_labeled(settings.scorer, exact(x), exact(labels)).scores
-        entries = groups if groups is not None else labels * settings.by_class
-        values = (scores, entries, labels, sets.sum(1), sets.gather(1, labels[:, None])[:, 0])
+        scores = summarize_labeled(settings.scorer, off_mps(x), off_mps(labels)).scores
+        categories = groups if groups is not None else labels * settings.by_class
+        values = (scores, categories, labels, sets.sum(1), sets.gather(1, labels[:, None])[:, 0])
         for column, part in zip(self.columns, values, strict=True):
             column.append(part)
         for row in range(min(len(x), _EXAMPLES - len(self.first))):
@@ -85,10 +86,10 @@ class _Recorder:
             Example(_picture(image), int(label), members.nonzero()[:, 0].tolist())
             for image, label, members in self.first
         ]
-        scores, entries, labels, sizes, covered = (
+        scores, categories, labels, sizes, covered = (
             processes.cat(c.values).cpu() for c in self.columns
         )
-        return Details(role, scores, entries, labels, sizes, covered, examples)
+        return Details(role, scores, categories, labels, sizes, covered, examples)
 
 
 def _picture(image: object) -> Tensor | None:
@@ -114,18 +115,18 @@ def evaluate(
     processes: ProcessGroup,
 ) -> Evaluation | None:
     """The figures over all processes' batches; None if there are no rows."""
-    reader = calibration.reader(f"{role}_logits", f"{role}_labels")
+    reader = reader_for(calibration, f"{role}_logits", f"{role}_labels")
     own, split = _Meter(calibration, device, processes), _Meter(baseline, device, processes)
     recorder = _Recorder(calibration, device)
     with processes.together():
         for batch in batches:
-            x = reader.unscanned_outputs(batch.outputs).to(device)
+            x = reader.outputs(batch.outputs).to(device)
             labels = reader.labels(batch.labels, x)
             groups = calibration.group_index(len(x), batch.groups, batch.features)
             groups = None if groups is None else groups.to(device)
-            sets = calibration.sets_of(x, groups, reader)
+            sets = sets_of(calibration, x, groups)
             own.update(sets, labels, groups)
-            split.update(baseline.sets_of(x, groups), labels, groups)
+            split.update(sets_of(baseline, x, groups), labels, groups)
             recorder.update(batch, x, sets, labels, groups)
     reader.close(processes)
     if not reader.rows:

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.clusters import k_means
-from lightning_semicp.conformal.draws import uniform_draws
-from lightning_semicp.conformal.groups import pooled
-from lightning_semicp.conformal.reader import Batch
-from lightning_semicp.conformal.runtime.devices import exact
+from lightning_semicp.conformal.conditions.groups import k_means
+from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.conformal.scores import uniform_draws
+from lightning_semicp.serving.groups import pooled
 
 _SAMPLE = 10_000  # rows that k-means sees
 
@@ -23,7 +23,7 @@ def find_centers(
     with processes.together():
         for batch in batches:
             assert batch.features is not None
-            kept.append(exact(pooled(batch.features)).float())
+            kept.append(off_mps(pooled(batch.features)).float())
             if sum(map(len, kept)) > 2 * _SAMPLE:
                 kept = [_sample(kept, seed)]
     parts = [part for own in processes.gather([part.cpu() for part in kept]) for part in own]

@@ -8,7 +8,8 @@ from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.layers import listening
+from lightning_semicp.conformal.inputs.models import listening
+from lightning_semicp.conformal.inspection import forward_of, reader_for, sets_of
 from lightning_semicp.training import attachments
 from lightning_semicp.training.forward.logits import Accessors
 
@@ -25,9 +26,9 @@ class Prediction:
         self, module: LightningModule, calibration: Calibration, accessors: Accessors
     ) -> None:
         self._module, self._calibration, self._accessors = module, calibration, accessors
-        self._reader = calibration.reader()
-        if calibration.forward is not None:
-            calibration.forward.impose(module, accessors.logits_fn is not None)
+        self._reader = reader_for(calibration)
+        if forward := forward_of(calibration):
+            forward.impose(module, accessors.logits_fn is not None)
 
     def step(self, batch: Any) -> dict[str, Tensor]:
         calibration, layer = self._calibration, self._calibration.group_layer
@@ -35,7 +36,7 @@ class Prediction:
             x = self._reader.outputs(self._logits(batch))
         groups = self._accessors.groups(batch) if calibration.groups and not layer else None
         index = calibration.group_index(len(x), groups, heard[-1] if heard else None)
-        sets = calibration.sets_of(x, index)
+        sets = sets_of(calibration, x, index)
         masses = calibration.settings.scorer.log_masses(x).exp2_()
         probs = (masses / masses.sum(1, keepdim=True)).to(x.dtype)
         return {"sets": sets, "size": sets.sum(1), "top1": x.argmax(1), "probs": probs}

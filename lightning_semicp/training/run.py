@@ -7,10 +7,11 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.layers import find_layer
+from lightning_semicp.conformal.inputs.models import find_layer
+from lightning_semicp.conformal.inspection import weights_of
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
-from lightning_semicp.conformal.storage.files import Location, StrPath
+from lightning_semicp.serving.files import Location, StrPath
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.calibrator import Calibrator, Result
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.data.isolation import isolated_randomness
@@ -151,7 +152,7 @@ class Run:
         module = trainer.lightning_module
         if isinstance(module, SetClassifier):
             earlier = module.recorded_calibration if self.publisher.position else None
-            if earlier is None or earlier.weights != result.calibration.weights:
+            if earlier is None or weights_of(earlier) != weights_of(result.calibration):
                 module.take(result.calibration, calibrator.accessors)
         return result
 

@@ -6,8 +6,8 @@ from typing import Any
 from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.isolation import holds_an_iterator
 from lightning_semicp.training.data.loaders import Sources, keyed
 from lightning_semicp.training.data.rows import is_indexed, rows_of

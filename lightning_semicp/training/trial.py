@@ -9,9 +9,9 @@ from typing import Any
 from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader
 
-from lightning_semicp.conformal.doubts import SemiCPWarning
-from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.runtime.processes import is_shared, reworded
+from lightning_semicp.serving.messages import SemiCPWarning
 from lightning_semicp.training.calibrator import Calibrator
 from lightning_semicp.training.data.isolation import (
     isolated_randomness,

@@ -14,21 +14,25 @@ import time
 import types
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
 
 from lightning_semicp import calibrate
 
+BATCHES = (1, 32, 256, 10_000)
 
-def compare(first, second, repeats=15):
-    """Median seconds of two functions, timed in turns after one warm-up each."""
+
+def compare(first, second, repeats=15, calls=1):
+    """Median seconds a call of two functions, timed in turns after one warm-up each."""
     times = [], []
     for _ in range(repeats + 1):
         for function, taken in zip((first, second), times, strict=True):
             start = time.perf_counter()
-            function()
-            taken.append(time.perf_counter() - start)
+            for _ in range(calls):
+                function()
+            taken.append((time.perf_counter() - start) / calls)
     return [statistics.median(taken[1:]) for taken in times]
 
 
@@ -57,16 +61,38 @@ def rows(count, classes=1000):
     return logits, logits.softmax(1).multinomial(1)[:, 0]
 
 
-def beside_torchcp():
+def predicting():
+    ratios, peers = [], import_torchcp()
+    print(f"{'predict, TorchCP / ours':24}", *(f"{count:>22,}" for count in BATCHES))
+    for score, classes in product(("thr", "aps"), (10, 100, 1000)):
+        calibration = calibrate(*rows(100, classes), rows(5000, classes)[0], score=score)
+        peers[score].calculate_threshold(*rows(5000, classes), 0.1)
+        cells = []
+        for count in BATCHES:
+            x, calls = rows(count, classes)[0], max(1, 200_000 // (count * classes + 1000))
+            pair = partial(peers[score].predict_with_logits, x), partial(calibration.predict, x)
+            theirs, ours = compare(*pair, calls=calls)
+            ratios.append(theirs / ours)
+            cells.append(f"{theirs / ours:8.2f} ({1e6 * ours:8.0f} us)")
+        print(f"{score}, {classes:4} classes       ", *cells)
+    print(f"worst {min(ratios):.2f}, geometric mean {statistics.geometric_mean(ratios):.2f}")
+
+
+def calibrating():
     (x, y), (pool, pool_labels), (test, _) = rows(100), rows(20_000), rows(10_000)
     for score, peer in import_torchcp().items():
         ours = partial(calibrate, x, y, pool, score=score)
         theirs = partial(peer.calculate_threshold, pool, pool_labels, 0.1)
-        show(f"{score}: calibrate, TorchCP / ours", *compare(theirs, ours))
-        predictions = partial(peer.predict_with_logits, test), partial(ours().predict, test)
-        show(f"{score}: predict, TorchCP / ours", *compare(*predictions))
-        show(f"{score}: class / marginal", *compare(partial(ours, condition="class"), ours))
-        show(f"{score}: soft / nnm", *compare(partial(ours, estimator="soft"), ours, 3))
+        repeats = 31 if score == "thr" else 5
+        show(f"{score}: calibrate, TorchCP / ours", *compare(theirs, ours, repeats))
+        show(
+            f"{score}: TorchCP / ours with soft",
+            *compare(theirs, partial(ours, estimator="soft"), 3),
+        )
+        show(f"{score}: class / marginal", *compare(partial(ours, condition="class"), ours, 5))
+        for condition in ("marginal", "class"):
+            p_values = partial(ours(condition=condition).p_values, test)
+            show(f"{score}, {condition}: p_values / torch.sort", *compare(p_values, test.sort, 3))
 
 
 def scaling():
@@ -123,5 +149,12 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
-        for part in ("beside_torchcp", "scaling", "memory nnm", "memory soft", "callback_overhead"):
+        for part in (
+            "predicting",
+            "calibrating",
+            "scaling",
+            "memory nnm",
+            "memory soft",
+            "callback_overhead",
+        ):
             subprocess.run([sys.executable, __file__, *part.split()], check=True)

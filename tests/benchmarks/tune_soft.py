@@ -16,8 +16,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from lightning_semicp.conformal.label_model import Constants
-from lightning_semicp.study.methods import oracle, soft, split
+from lightning_semicp.conformal.estimators.soft.estimator import Soft
+from lightning_semicp.conformal.estimators.soft.label_model import Constants
+from lightning_semicp.study.methods import Fitted, find_method, run_estimator
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.runner import draws_of
@@ -32,11 +33,14 @@ PLAN = Plan(n=[20, 80], scores=["thr", "aps", "raps"], trials=40, seed=1)
 
 def gaps(draw):
     """The CovGap of split, of the oracle, and of each candidate."""
-    evidence = [split(draw), oracle(draw)]
+    fitted = [find_method(name)(draw) for name in ("split", "oracle")]
     for model in MODELS:
-        fitted = soft(draw, Constants(*model))
-        evidence += [replace(fitted, constants=Constants(*model, *rest)) for rest in RESIDUALS]
-    return [run_trial(draw, each, draw.scored.settings).cov_gap for each in evidence]
+        soft, estimate = run_estimator(Soft(Constants(*model)), draw)
+        fitted += [
+            Fitted(soft, replace(estimate, constants=Constants(*model, *rest)))
+            for rest in RESIDUALS
+        ]
+    return [run_trial(draw, each, draw.scored.settings).cov_gap for each in fitted]
 
 
 def mean_gaps(outputs):

@@ -43,7 +43,7 @@ def measure(outputs, score, n, note):
         if not 0.01 < gaps[-1][0] < 0.04:
             note(f"contradicted, n = {n}", gaps[-1][0] >= 0.04, "contradicted" in raised)
         note("full_sets", sets.double().mean().item() > 0.999, "full_sets" in raised)
-        empty, doubt = ~sets.any(1), calibration.settings.scorer.doubt(x[rest])
+        empty, doubt = ~sets.any(1), calibration.settings.scorer.pseudo_scores(x[rest])
         sure = empty.double().mean() >= 0.01 and doubt[empty].mean() < doubt.mean()
         note("confident_empty", bool(sure), "confident_empty" in raised)
         note("shift", False, "shift" in raised)

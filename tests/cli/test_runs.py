@@ -71,7 +71,9 @@ def test_fit_test_and_predict_the_digits():
 def test_checkpoints_and_splits_that_do_not_fit_are_refused(capsys):
     semicp("fit", "digits", *QUICK)
     calibrated = f"--ckpt_path={only('calibrated.ckpt')}"
+    torch.save(MLP().state_dict(), "weights.pt")
     for arguments, message in (
+        (("validate", "digits", "--ckpt_path=weights.pt"), "not a Lightning checkpoint"),
         (("validate", "digits", calibrated, "--data.n_labeled=300"), "were training rows"),
         (("test", "digits", f"--ckpt_path={only('epoch*.ckpt')}"), "no calibration"),
         (("test", "digits", f"--ckpt_path={only('calibration.json')}"), "not a checkpoint"),

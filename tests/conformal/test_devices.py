@@ -1,5 +1,7 @@
 """Fake tensors have a device and no values, so any transfer to the host fails on them."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -7,9 +9,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from lightning_semicp import SemiCPModule, calibrate
-from lightning_semicp.conformal.estimate import read_unlabeled
-from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.pipeline import read_unlabeled
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.metrics import SSCV
 from lightning_semicp.training.evaluation import evaluate
 from tests import toys
 from tests.reference import classifier
@@ -65,10 +68,29 @@ def test_prediction_stays_on_the_device(fake):
     assert grouped.predict(x, groups=groups).device == CUDA
 
 
+def test_nothing_comes_from_the_host_after_the_first_call(fake):
+    class NoUploads(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            upload = function is torch.Tensor.to and not args[0].is_cuda
+            assert not ((upload or function is torch.tensor) and result.is_cuda)
+            return result
+
+    pairs, grouped = fake
+    x, groups, *_ = next(fake_batches())
+    calls = [partial(grouped.predict, x, groups), partial(SSCV().to(CUDA).update, x > 0, groups)]
+    for calibration, _ in pairs:
+        calls += [partial(calibration.predict, x), partial(calibration.wrap(nn.Identity()), x)]
+    for call in calls:
+        call()
+        with NoUploads():
+            call()
+
+
 def test_streams_stay_on_the_device_until_they_end(fake):
     for calibration, baseline in fake[0]:
         with pytest.raises(StreamEnded):
-            read_unlabeled(fake_batches(), calibration.estimate.labeled, calibration.settings, CUDA)
+            read_unlabeled(fake_batches(), calibration._state.labeled, calibration.settings, CUDA)
         with pytest.raises(StreamEnded):
             evaluate("holdout", fake_batches(), calibration, baseline, CUDA, ProcessGroup())
 

@@ -1,4 +1,4 @@
-from dataclasses import replace
+import json
 
 import numpy as np
 import onnxruntime
@@ -42,7 +42,12 @@ def dynamic(inputs):
 
 
 def run_onnx(module, inputs):
-    torch.onnx.export(module, f="sets.onnx", verbose=False, **dynamic(inputs))
+    if torch.__version__ >= "2.9":
+        torch.onnx.export(module, f="sets.onnx", verbose=False, **dynamic(inputs))
+    else:
+        names = ["x", "groups"][: len(inputs)]
+        axes = {"input_names": names, "dynamic_axes": {name: [0] for name in names}}
+        torch.onnx.export(module, dynamic(inputs)["args"], "sets.onnx", **axes)
     session = onnxruntime.InferenceSession("sets.onnx")
     feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), inputs, strict=True)}
     return session.run(None, feed)[0]
@@ -81,6 +86,16 @@ def test_onnx_keeps_the_thresholds_precision():
         assert np.array_equal(run_onnx(calibration.wrap(nn.Identity()), (x,)), sets)
 
 
+def test_an_onnx_file_carries_names_and_settings():
+    calibration = calibrate(X[:300], Y[:300], alpha=0.2, class_names=list("abcdefghijk猫"))
+    sets = run_onnx(calibration.wrap(nn.Identity()), (X,))
+    calibration.annotate_onnx("sets.onnx")
+    session = onnxruntime.InferenceSession("sets.onnx")
+    metadata = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
+    assert (metadata["semicp.class_names"][-1], metadata["semicp.settings"]["alpha"]) == ("猫", 0.2)
+    assert np.array_equal(session.run(None, {session.get_inputs()[0].name: X.numpy()})[0], sets)
+
+
 def test_a_row_with_nan_gets_every_class():
     module, _, sets = wrapped({"score": "aps", "alpha": 0.5})
     x = X.clone()
@@ -92,8 +107,9 @@ def test_a_row_with_nan_gets_every_class():
 
 def test_randomized_scores_refuse_to_export():
     module, inputs, _ = wrapped({"score": "saps"})
-    with pytest.raises(ValueError, match="randomized score cannot be exported"):
-        torch.export.export(module, inputs)
+    if torch.__version__ >= "2.7":  # before, `torch.export` cannot be told from `torch.compile`
+        with pytest.raises(ValueError, match="randomized score cannot be exported"):
+            torch.export.export(module, inputs)
     with pytest.raises(Exception, match="randomized score cannot be exported"):
         run_onnx(module, inputs)
 
@@ -122,4 +138,4 @@ def test_groups_from_features_export_with_their_centroids():
     with pytest.warns(SemiCPWarning, match="other weights"):
         calibration.wrap(toys.network())
     with pytest.raises(ValueError, match="no layer"):
-        replace(calibration, weights=None).wrap(nn.Identity())
+        calibration.wrap(nn.Identity())

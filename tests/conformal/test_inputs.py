@@ -26,6 +26,7 @@ LOGIT_FORMS = {
     "reversed strides": lambda x: x[::-1].copy()[::-1],
     "fortran": np.asfortranarray,
     "read-only": read_only,
+    "objects": lambda x: x.astype(object),
     "lists": lambda x: x.tolist(),
     "list of rows": lambda x: list(torch.tensor(x)),
     "bfloat16": lambda x: torch.tensor(x).bfloat16(),
@@ -38,6 +39,7 @@ LABEL_FORMS = {
     "int16 tensor": lambda y: torch.tensor(y).short(),
     "list": lambda y: y.tolist(),
     "whole floats": lambda y: y.astype(np.float32),
+    "objects": lambda y: y.astype(object),
     "column": lambda y: y[:, None],
     "one-hot": lambda y: np.eye(5)[y],
     "one-hot bool": lambda y: np.eye(5, dtype=bool)[y],
@@ -133,7 +135,7 @@ def with_value(array, value):
         ((X, with_value(Y, np.nan)), "whole numbers"),
         ((X, softmax(X)), "one-hot"),
         ((X, Y[:-1]), r"`labels` must have shape \[240\]"),
-        ((X, ["cat"] * 240), "`labels` must be .* numbers"),
+        ((X, ["cat"] * 240), "`labels` must be .* numbers.*names.index"),
         ((X, Y, X[:, :4]), "4 classes .* have 5"),
         ((X[:0], Y[:0], X), "no labeled rows"),
         ((np.zeros((4, 5, 8, 8)), Y[:4]), r"shape \[4, 5, 8, 8\]"),
@@ -152,6 +154,8 @@ def test_bad_rows_to_predict_are_named(method):
         method(with_value(X, [0, 0, np.nan, 0, 0]))
     with pytest.raises(ValueError, match="4 classes"):
         method(X[:, :4])
+    with pytest.raises(ValueError, match=r"shape \[5\].*logits\[None\]"):
+        method(X[0])
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from lightning_semicp import calibrate
-from lightning_semicp.conformal.grid import bin_of, upper_edges
+from lightning_semicp.conformal.quantiles.grid import bin_of, upper_edges
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.results import overall

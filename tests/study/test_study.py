@@ -77,8 +77,10 @@ def test_baselines_and_ablations_follow_their_definitions():
         "nnm_3": nearest(pseudo[:, None], 3),
     }
     for name, correction in corrections.items():
-        assert np.allclose(find_method(name)(draw).scores[60:], pseudo[many] + correction), name
-    drawn = find_method("random_match")(draw).scores[60:].numpy() - pseudo[many]
+        assert np.allclose(
+            find_method(name)(draw).estimate.scores[60:], pseudo[many] + correction
+        ), name
+    drawn = find_method("random_match")(draw).estimate.scores[60:].numpy() - pseudo[many]
     assert np.isclose(drawn[:, None], error).any(1).all()
     assert drawn.mean() == pytest.approx(error.mean(), abs=0.04)
 

@@ -181,7 +181,7 @@ def test_conditions_reach_the_checkpoint_and_the_logs(condition, estimator):
 def test_groups_by_k_means_are_assigned_at_deployment():
     semicp = callback(condition="group", group_layer="net.2", num_groups=3, save_outputs=True)
     model, _ = fit(semicp)
-    centers = semicp.calibration.estimate.labeled.centroids.centers
+    centers = semicp.calibration._state.labeled.centroids.centers
 
     def groups(rows):
         return torch.cdist(model.eval().net[:3](rows[0]).double(), centers).argmin(1)

@@ -1,12 +1,15 @@
 """All that differs between the CPU, accelerators and traced graphs."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_semicp.compat import is_exporting as is_exporting
+from lightning_semicp.compat import is_exporting
 
 _CPU_CHUNK = 2**19  # elements: float64 temporaries of this size stay in the cache
 _ACCELERATOR_CHUNK = 2**24  # elements: bounds the temporaries and still fills a GPU
@@ -17,23 +20,33 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or is_exporting()
 
 
-def constant(value: float) -> Tensor | float:
-    """`value` for float64 arithmetic. The ONNX exporter would round a bare float to float32."""
-    return torch.tensor(value, dtype=torch.float64) if is_exporting() else value
-
-
 def on_host(x: Tensor) -> bool:
     """Whether `x` can be read without waiting for a device or breaking a graph."""
-    return x.device.type == "cpu" and not is_tracing()
+    return x.is_cpu and not is_tracing()
 
 
-def exact(x: Tensor) -> Tensor:
+def has_fast_exp(x: Tensor) -> bool:
+    """Whether `exp` beats `exp2` on the rows of `x`, as MKL's does on Intel's processors.
+
+    The two round differently. Short rows keep to one of them, as theirs are the scores that tie.
+    """
+    return x.shape[1] >= 256 and on_host(x) and _is_intel_with_mkl()
+
+
+@cache
+def _is_intel_with_mkl() -> bool:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        return "GenuineIntel" in file.read(256) and torch.backends.mkl.is_available()
+    return False
+
+
+def off_mps(x: Tensor) -> Tensor:
     """`x` on a device that has float64: its own, or the CPU in place of MPS."""
     return x.cpu() if x.device.type == "mps" else x
 
 
 def device_of(*values: object) -> torch.device:
-    """Where to work on `values`: on the first device among them that `exact` keeps, or the CPU."""
+    """Where to work on `values`: on the first device among them that has float64, or the CPU."""
     devices = (v if isinstance(v, torch.device) else getattr(v, "device", None) for v in values)
     usable = (d for d in devices if isinstance(d, torch.device) and d.type not in ("cpu", "mps"))
     return next(usable, torch.device("cpu"))
@@ -52,18 +65,21 @@ def empty_rows(like: Tensor, rows: int) -> Tensor:
 
 
 class Scratch:
-    """One buffer for all of a loop's chunks; on the CPU, fresh memory costs more than the maths."""
+    """Buffers for all of a loop's chunks; on the CPU, fresh memory costs more than the maths."""
 
     def __init__(self) -> None:
-        self._buffer: Tensor | None = None
+        self._buffers: dict[str, Tensor] = {}
 
-    def widened(self, x: Tensor) -> Tensor:
-        """A copy of `x` in the widest type, which the next call may overwrite."""
-        if not on_host(x):
-            return x.to(widest(x), copy=True)
-        if self._buffer is None:  # the first chunk is the largest
-            self._buffer = torch.from_numpy(np.empty(x.shape, np.float64))
-        return self._buffer[: len(x)].copy_(x)
+    def room(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
+        """An empty tensor of the shape of `like`, which the next call with `name` takes back."""
+        if not on_host(like):
+            return torch.empty_like(like, dtype=dtype)
+        if name not in self._buffers or len(self._buffers[name]) < len(like):
+            self._buffers[name] = torch.empty(like.shape, dtype=dtype)
+        return self._buffers[name][: len(like)]
+
+    def copy(self, name: str, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.room(name, x, dtype).copy_(x) if on_host(x) else x.to(dtype, copy=True)
 
 
 def chunks(x: Tensor, *others: Tensor) -> list[tuple[Tensor, ...]]:
@@ -73,6 +89,8 @@ def chunks(x: Tensor, *others: Tensor) -> list[tuple[Tensor, ...]]:
     rows = _ACCELERATOR_CHUNK // x.shape[1]
     if on_host(x):
         rows = min(_MOST_CPU_ROWS, _CPU_CHUNK // x.shape[1])
+    if len(x) <= rows:
+        return [(x, *others)]
     return list(zip(*(tensor.split(max(1, rows)) for tensor in (x, *others)), strict=True))
 
 
@@ -94,14 +112,45 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts), out=empty_rows(parts[0], sum(map(len, parts))))
 
 
+class Column:
+    """A growing tensor [rows]. Thousands of small tensors would fragment the heap."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device, all_zero: bool = False) -> None:
+        self._data = torch.zeros(1, dtype=dtype, device=device)
+        self._used, self._all_zero = 0, all_zero  # zeros need no memory
+
+    def append(self, values: Tensor) -> None:
+        start, end = self._used, self._used + len(values)
+        self._used = end
+        if self._all_zero:
+            return
+        if end > len(self._data):
+            grown = empty_rows(self._data, max(end, 2 * len(self._data)))
+            grown[:start] = self._data[:start]
+            self._data = grown
+        self._data[start:end] = values
+
+    @property
+    def values(self) -> Tensor:
+        return self._data.expand(self._used) if self._all_zero else self._data[: self._used]
+
+
+def order_by(*keys: Tensor) -> Tensor:
+    """Indices that sort by the first key, then by the second, and so on."""
+    order = keys[-1].argsort(stable=True)
+    for key in reversed(keys[:-1]):
+        order = order[key[order].argsort(stable=True)]
+    return order
+
+
 # NumPy's SIMD versions of the next two are several times faster than torch's on the CPU.
 
 
-def sort_values(x: Tensor) -> Tensor:
+def sort_values(x: Tensor, scratch: Scratch | None = None) -> Tensor:
     """Sort the last dimension, smallest first."""
     if not on_host(x):
         return x.sort().values
-    values = empty_rows(x, len(x)).copy_(x)
+    values = scratch.copy("sorted", x, x.dtype) if scratch else empty_rows(x, len(x)).copy_(x)
     values.numpy().sort()
     return values
 

@@ -1,72 +1,154 @@
-"""Dataclasses and tensors to strict JSON values and back, guided by type annotations.
+"""A calibration's state to the document that `schema.py` describes, and back."""
 
-The fields of every dataclass that passes through here are part of a file format. Changing one
-needs a new format version, and a migration that the files in `tests/fixtures` pass.
-"""
+from dataclasses import asdict
+from typing import Any
 
-import base64
-import math
-import zlib
-from dataclasses import asdict, fields, is_dataclass
-from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
-
-import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_semicp.conformal.scores import SCORES, Score
+from lightning_semicp.conformal.conditions.cells import Cells
+from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.drift import Drift
+from lightning_semicp.conformal.inputs.models import ForwardRecord
+from lightning_semicp.conformal.inputs.rows import LabeledRows
+from lightning_semicp.conformal.quantiles.distribution import Distribution
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.state import Labeled, State
+from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.storage.migrations import migrated
+from lightning_semicp.conformal.storage.released import document_of
+from lightning_semicp.conformal.storage.schema import SETTINGS, calibration_schema
+from lightning_semicp.conformal.storage.specs import decode, encode
+from lightning_semicp.serving import checks
+from lightning_semicp.serving.class_names import as_class_names
+from lightning_semicp.serving.groups import as_keys, sorted_keys
+from lightning_semicp.serving.scores import score_from_document
 
-T = TypeVar("T")
-
-
-def encode(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        array = value.numpy(force=True)
-        packed = zlib.compress(array.astype(array.dtype.newbyteorder("<")).tobytes())
-        data = base64.b64encode(packed).decode()
-        return {"dtype": array.dtype.name, "shape": list(array.shape), "data": data}
-    if isinstance(value, Score):
-        return {"name": value.name, **asdict(value)}
-    if is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, dict):
-        return {key: encode(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [encode(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)  # JSON has no infinity
-    return value
-
-
-def restore(kind: type[T], document: dict[str, Any], source: object) -> T:
-    """The dataclass that a file's `document` encodes."""
-    try:
-        restored: T = _decode(kind, document)
-    except KeyError as error:
-        raise ValueError(f"{source} is damaged: it lacks {error}.") from None
-    except (AttributeError, TypeError, ValueError) as error:
-        raise ValueError(f"{source} is damaged: {error}") from None
-    return restored
+# For each class, the field that goes by each of the format's keys.
+_FIELDS: dict[type, dict[str, str]] = {
+    LabeledRows: {"doubt": "pseudo_score", "entry": "category"}
+    | {key: key for key in ("u", "value", "slope", "correct")},
+    Centroids: {key: key for key in ("layer", "centers")},
+    Distribution: {key: key for key in ("values", "ranks", "cells", "sizes")},
+    WeightChecksums: {key: key for key in ("full", "float16", "bfloat16", "names", "constants")},
+    ForwardRecord: {key: key for key in ("logits_fn", "training_layers")},
+    Drift: {key: key for key in ("distance", "p_value")},
+}
 
 
-def _decode(kind: Any, value: Any) -> Any:
-    """Undo `encode` for a value of the annotated type `kind`."""
-    options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
-    if value is None and NoneType in options:
+def to_document(state: State) -> dict[str, Any]:
+    labeled, cells = state.labeled, state.cells
+    document = {
+        "settings": settings_to_document(state.settings),
+        "class_names": state.class_names,
+        "estimate": {
+            "labeled": {
+                "num_classes": labeled.num_classes,
+                "groups": labeled.groups,
+                "rows": _entries(labeled.rows),
+                "centroids": _entries(labeled.centroids),
+                "estimator": labeled.estimator.to_document(),
+            },
+            "traffic": state.confidence,
+            "cells": {
+                "marginal": _entries(cells.marginal),
+                "marginal_floor": cells.marginal_floor,
+                "own": _entries(cells.own),
+                "cell_of": cells.cell_of,
+                "floors": cells.floors,
+            },
+        },
+        "weights": _entries(state.weights),
+        "forward": _entries(state.forward),
+        "drift": _entries(state.drift),
+    }
+    encoded: dict[str, Any] = encode(document)
+    return encoded
+
+
+def from_document(document: dict[str, Any], most_bytes: int) -> State:
+    """The state in a document of any version. Any exception means that it is damaged."""
+    document = migrated(document)
+    settings, head = settings_from_document(document["settings"]), document["estimate"]["labeled"]
+    num_classes = checks.whole("num_classes", head["num_classes"], 2, checks.MOST_CLASSES)
+    groups = tuple(as_keys("groups", head["groups"]))
+    if groups != sorted_keys(groups) or bool(groups) != settings.conditioning.by_group:
+        raise ValueError("its groups do not suit its condition, or are not sorted")
+    count = num_classes if settings.by_class else max(1, len(groups))
+    lengths = {"one": 1, "classes": num_classes, "categories": count}
+    body = decode(
+        calibration_schema(settings.estimator_class.schema), document, lengths, most_bytes
+    )
+
+    labeled, cells = body["estimate"]["labeled"], body["estimate"]["cells"]
+    state = State(
+        settings,
+        Labeled(
+            num_classes,
+            _built(LabeledRows, labeled["rows"]),
+            groups,
+            _built(Centroids, labeled["centroids"]),
+            settings.estimator_class.from_document(labeled["estimator"]),
+        ),
+        body["estimate"]["traffic"],
+        Cells(
+            _built(Distribution, cells["marginal"]),
+            cells["marginal_floor"],
+            _built(Distribution, cells["own"]),
+            cells["cell_of"],
+            cells["floors"],
+        ),
+        body["class_names"] and as_class_names(body["class_names"], num_classes),
+        _built(WeightChecksums, body["weights"]),
+        _built(ForwardRecord, body["forward"]),
+        _built(Drift, body["drift"]),
+    )
+    _check_consistent(state)
+    return state
+
+
+def from_released_pickle(fields: Any) -> State:
+    """The state of a calibration that release 1 pickled."""
+    return from_document(encode(document_of(fields)) | {"version": 1}, most_bytes=2**40)
+
+
+def settings_to_document(settings: Settings) -> dict[str, Any]:
+    score = settings.scorer.score
+    return {key: getattr(settings, key) for key in SETTINGS} | {
+        "score": {"name": score.name, **asdict(score)}
+    }
+
+
+def settings_from_document(entry: Any) -> Settings:
+    values = decode(SETTINGS, entry, {}, 0)
+    return Settings(**values | {"score": score_from_document(values["score"])})
+
+
+def _entries(value: Any) -> dict[str, Any] | None:
+    if value is None:
         return None
-    if Score in options:
-        return SCORES[value["name"]](**{key: value[key] for key in value if key != "name"})
-    kind = options[0]
-    if kind is Tensor:
-        packed = zlib.decompress(base64.b64decode(value["data"]))
-        array = np.frombuffer(packed, np.dtype(value["dtype"]).newbyteorder("<"))
-        return torch.from_numpy(array.astype(value["dtype"]).reshape(value["shape"]))
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
-        return kind(**{f.name: _decode(hints[f.name], value[f.name]) for f in fields(kind)})
-    if get_origin(kind) is tuple:
-        return tuple(_decode(get_args(kind)[0], item) for item in value)
-    if get_origin(kind) is dict:
-        return {key: _decode(get_args(kind)[1], item) for key, item in value.items()}
-    return kind(value) if options in ((int,), (float,), (float, NoneType)) else value
+    return {key: getattr(value, name) for key, name in _FIELDS[type(value)].items()}
+
+
+def _built(kind: type, entries: dict[str, Any] | None) -> Any:
+    return entries and kind(**{name: entries[key] for key, name in _FIELDS[kind].items()})
+
+
+def _check_consistent(state: State) -> None:
+    """What the schema cannot say, and the code relies on."""
+    cells, pseudo_scores = state.cells, state.labeled.rows.pseudo_score
+    if not len(pseudo_scores) or (pseudo_scores.diff() < 0).any():
+        raise ValueError("its labeled rows are missing or out of order")
+    own_cells = len(cells.own.sizes) if cells.own else 0
+    if (
+        bool(cells.own) == state.settings.conditioning.marginal
+        or (cells.cell_of >= own_cells).any()
+    ):
+        raise ValueError("its cells do not suit its condition")
+    for knots in filter(None, (cells.marginal, cells.own)):
+        step = knots.cells.diff()
+        falls = (knots.ranks.diff() < 0) | (knots.values[1:] < knots.values[:-1])
+        beyond = knots.ranks > knots.sizes[knots.cells]
+        if torch.cat([step < 0, falls & (step == 0), beyond]).any():
+            raise ValueError("its distributions are out of order")
+    if not len(cells.marginal.values) or not cells.marginal.sizes.all():
+        raise ValueError("its distribution is empty")

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_semicp.conformal.layers import GROUP_KEYS, LABEL_KEYS, describe
+from lightning_semicp.conformal.inputs.models import GROUP_KEYS, LABEL_KEYS, describe
 
 
 def inputs_of(batch: Any) -> Any:

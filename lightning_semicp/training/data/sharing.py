@@ -17,7 +17,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from lightning_semicp.conformal.doubts import warn
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.checksums import StreamChecksums, dataset_checksums
 from lightning_semicp.training.data.isolation import variant, with_fixed_randomness
 from lightning_semicp.training.data.rows import draws_from_all, is_indexed, own_sampler

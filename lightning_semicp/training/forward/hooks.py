@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.framework import callbacks_of, is_a, lightning_of, overrides, patched
 
 _BYSTANDERS = (

@@ -11,8 +11,8 @@ from pytorch_lightning import Trainer
 from tqdm.auto import tqdm
 
 from lightning_semicp.compat import uncompiled
-from lightning_semicp.conformal.layers import listening
-from lightning_semicp.conformal.reader import Batch
+from lightning_semicp.conformal.inputs.models import listening
+from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.training.data.batches import inputs_of
 from lightning_semicp.training.data.isolation import isolated_randomness, private
 from lightning_semicp.training.data.loaders import Source

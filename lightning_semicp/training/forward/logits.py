@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pytorch_lightning import LightningModule
 
-from lightning_semicp.conformal.layers import call_model, describe, logits_in
+from lightning_semicp.conformal.inputs.models import call_model, describe, logits_in
 from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.training.data.batches import inputs_of, required_groups, required_labels
 from lightning_semicp.training.framework import is_a, overrides

@@ -10,9 +10,10 @@ from pytorch_lightning import Trainer
 from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.doubts import warn
-from lightning_semicp.conformal.storage.documents import CHECKPOINT_KEY
-from lightning_semicp.conformal.storage.files import Location, locate
+from lightning_semicp.conformal.inspection import weights_of
+from lightning_semicp.conformal.storage.checkpoints import CHECKPOINT_KEY
+from lightning_semicp.serving.files import Location, locate
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.framework import is_a, patched, processes_of
 from lightning_semicp.training.results.folder import remove
 
@@ -71,7 +72,7 @@ def write_checkpoint(
 
 def add_calibration(checkpoint: dict[str, Any], calibration: Calibration, position: int) -> None:
     """Put `calibration` into a checkpoint that holds its weights."""
-    if calibration.weights and calibration.weights.matches_state(checkpoint["state_dict"]):
+    if (weights := weights_of(calibration)) and weights.matches_state(checkpoint["state_dict"]):
         _put_calibration(checkpoint, calibration, position, leading=position == 0)
 
 

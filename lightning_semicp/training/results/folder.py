@@ -6,7 +6,8 @@ from pathlib import Path
 
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.storage.files import (
+from lightning_semicp.reporting.report import REPORT_FILE, UNFINISHED_FILE
+from lightning_semicp.serving.files import (
     Location,
     StrPath,
     exists,
@@ -14,7 +15,6 @@ from lightning_semicp.conformal.storage.files import (
     locate,
     write_text,
 )
-from lightning_semicp.reporting.report import REPORT_FILE, UNFINISHED_FILE
 from lightning_semicp.training.framework import processes_of
 
 

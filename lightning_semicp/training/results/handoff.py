@@ -13,7 +13,7 @@ import weakref
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from lightning_semicp.conformal.storage.files import replacing
+from lightning_semicp.serving.files import replacing
 
 T = TypeVar("T")
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.doubts import warn
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.files import Location
 from lightning_semicp.reporting import console
 from lightning_semicp.reporting.backend import Backend, Results
 from lightning_semicp.reporting.mlflow import MLflow
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.reporting.tensorboard import TensorBoard
 from lightning_semicp.reporting.weights_and_biases import WeightsAndBiases
+from lightning_semicp.serving.files import Location
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.attachments import attach
 from lightning_semicp.training.calibrator import Result
 from lightning_semicp.training.framework import is_a, logged_step

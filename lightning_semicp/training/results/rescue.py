@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.runtime.processes import is_shared, reworded
-from lightning_semicp.conformal.storage.files import Location
+from lightning_semicp.serving.files import Location
 from lightning_semicp.training.results.checkpoints import write_checkpoint
 from lightning_semicp.training.results.folder import remove, set_aside
 from lightning_semicp.training.signals import stopping_for_signals

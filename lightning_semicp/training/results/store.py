@@ -8,10 +8,11 @@ import numpy as np
 from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.doubts import warn
+from lightning_semicp.conformal.inspection import weights_of
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.files import Location, beside, locate, replacing
 from lightning_semicp.reporting.report import CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE, Report
+from lightning_semicp.serving.files import Location, beside, locate, replacing
+from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.calibrator import Result
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.forward.state import has_weights
@@ -69,7 +70,7 @@ class ResultStore:
         of_module = module.recorded_calibration if isinstance(module, SetClassifier) else None
         candidates = filter(None, (held, *map(Calibration.from_json, self._restored), of_module))
         ranked = sorted(candidates, key=lambda candidate: candidate.settings != settings)
-        found = next((c for c in ranked if has_weights(trainer, c.weights)), None)
+        found = next((c for c in ranked if has_weights(trainer, weights_of(c))), None)
         if found is not None and found is not held:
             self._latest.set(_with_files(found, trainer.ckpt_path))
         return found

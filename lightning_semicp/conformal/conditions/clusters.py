@@ -1,0 +1,61 @@
+"""ClusterCP (Ding et al., 2023): classes with similar scores share a threshold."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions.base import Assignment, ByClass
+from lightning_semicp.conformal.conditions.groups import k_means
+from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
+from lightning_semicp.serving.groups import nearest_centroid
+
+if TYPE_CHECKING:
+    from lightning_semicp.conformal.settings import Settings
+
+_DECILES = (5, 6, 7, 8, 9)  # that describe a class; not tied to alpha, so `at` keeps the clusters
+_RARE = 9  # a class with fewer rows has no 90% quantile to go by
+
+
+class ByCluster(ByClass):
+    def assign(
+        self, estimate: ScoreEstimate, labeled: PooledScores, count: int, settings: "Settings"
+    ) -> Assignment:
+        # A floor needs labeled rows that had no say in the clusters. Estimated scores carry
+        # traces of all labeled rows, so with a floor the clusters do without them.
+        source = estimate if settings.min_coverage is None else labeled
+        share, wanted = plan_clusters(source.counts(count))
+        part, _ = source.split(share, settings.seed)
+        cell_of, clusters = find_clusters(part, part.counts(count), wanted, settings.seed)
+        rest = (estimate.split(share, settings.seed)[1], labeled.split(share, settings.seed)[1])
+        return Assignment(cell_of, clusters + 1, clusters, *rest)  # the last holds rare classes
+
+
+def plan_clusters(counts: Tensor) -> tuple[float, int]:
+    """The share of rows to cluster with, and the number of clusters, by Ding et al.'s rule."""
+    smallest = max(int(counts.min()), _RARE)
+    classes = int((counts >= smallest).sum())
+    rows = smallest * classes // (75 + classes)
+    return rows / smallest, max(1, rows // 2)
+
+
+def find_clusters(
+    estimate: ScoreEstimate, counts: Tensor, wanted: int, seed: int
+) -> tuple[Tensor, int]:
+    """Each class's cluster [K] and their number. Rare classes get that number as their cluster."""
+    common = counts >= _RARE
+    if not common.any():
+        return torch.zeros_like(counts), 0
+    scores = estimate.distribution(torch.arange(len(counts), device=counts.device), len(counts))
+    deciles = [scores.smallest(partial(_decile_rank, decile)) for decile in _DECILES]
+    profile = torch.stack(deciles, 1)[common].nan_to_num(posinf=1e6)
+    centroids = k_means(profile, wanted, seed, weights=counts[common].sqrt())
+    clusters = torch.full_like(counts, len(centroids))
+    clusters[common] = nearest_centroid(profile, centroids.to(profile.device))
+    return clusters, len(centroids)
+
+
+def _decile_rank(decile: int, size: int) -> int:
+    return math.ceil(size * decile / 10)

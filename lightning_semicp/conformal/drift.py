@@ -1,0 +1,40 @@
+"""How confident the model is on a body of rows, and whether two bodies differ in that."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import kolmogorov
+from torch import Tensor
+
+from lightning_semicp.conformal.quantiles.grid import bin_of
+from lightning_semicp.conformal.runtime.devices import chunked
+
+BINS = 2**13
+_CLEAR_DISTANCE = 0.05
+_CLEAR_P_VALUE = 0.01
+
+
+def confidence_histogram(pseudo_scores: Tensor) -> Tensor:
+    """Counts [BINS] of the rows' pseudo scores."""
+    bins = chunked(lambda column: bin_of(column[:, 0], BINS), pseudo_scores[:, None])
+    return bins.new_zeros(BINS).scatter_add_(0, bins, bins.new_ones(()).expand_as(bins))
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A two-sample Kolmogorov-Smirnov test on pseudo scores."""
+
+    distance: float
+    p_value: float
+
+    @classmethod
+    def between(cls, first: Tensor, second: Tensor) -> "Drift":
+        """Compare two results of `confidence_histogram`."""
+        m, n = int(first.sum()), int(second.sum())
+        distance = float((first.cumsum(0).double() / m - second.cumsum(0).double() / n).abs().max())
+        return cls(distance, float(kolmogorov(distance * math.sqrt(m * n / (m + n)))))
+
+    @property
+    def drifted(self) -> bool:
+        """Whether the difference is both beyond chance and large enough to matter."""
+        return self.p_value < _CLEAR_P_VALUE and self.distance >= _CLEAR_DISTANCE

@@ -1,0 +1,1 @@
+"""Estimators: from labeled and unlabeled rows to a distribution of scores."""

@@ -1,0 +1,107 @@
+"""The interface of an estimator."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.diagnostics import Examination
+from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows, ScoredBatch
+from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
+from lightning_semicp.conformal.runtime.devices import Column
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
+from lightning_semicp.conformal.scores import Score, Scorer
+
+
+@dataclass(frozen=True)
+class Context:
+    """What an estimator needs to know of the calibration that it is part of.
+
+    Attributes:
+        marginal: Whether all rows have the category 0.
+        by_class: Whether a score's category is its class, and not its row's.
+        num_categories: So far; a batch of unlabeled rows may bring new groups.
+        renumbering: Each process numbers new groups as it meets them. When the stream has ended,
+            this gives each of its numbers [categories] the one that all processes share.
+    """
+
+    scorer: Scorer
+    marginal: bool
+    by_class: bool
+    num_categories: int
+    device: torch.device
+    processes: ProcessGroup = ALONE
+    renumbering: Tensor | None = None
+
+
+class Estimator(ABC):
+    """Fitted once to the labeled rows, it can then take any number of streams of unlabeled ones.
+
+    An instance never changes. What it keeps of a stream is a summary of its own making. Each
+    process sees its share of the rows, and joins the others' in `fit` and `estimate`.
+    """
+
+    uses_unlabeled: ClassVar[bool] = True
+    schema: ClassVar[Any] = None  # of `to_document`, in the terms of `storage/specs.py`
+
+    def fit(self, labeled: ScoredBatch, context: Context) -> "Estimator":
+        return self
+
+    @abstractmethod
+    def start(self, context: Context) -> Any:
+        """The summary of no rows."""
+
+    @abstractmethod
+    def add(self, summary: Any, batch: ScoredBatch, context: Context) -> None:
+        """Add unlabeled rows to `summary`, without waiting for the device."""
+
+    @abstractmethod
+    def estimate(self, summary: Any, labeled: LabeledRows, context: Context) -> ScoreEstimate:
+        """The scores of all rows. `labeled` holds all processes' rows, in canonical order."""
+
+    def regrouped(self, numbers: Tensor) -> "Estimator":
+        """This estimator, once group `i` has become group `numbers[i]`."""
+        return self
+
+    def warnings(self, exam: Examination) -> dict[str, str]:
+        """Messages by code, about faults that are this estimator's own."""
+        return {}
+
+    def to_document(self) -> Any:
+        """What `fit` has learnt, as dicts, lists, numbers and tensors."""
+        return None
+
+    @classmethod
+    def from_document(cls, document: Any) -> "Estimator":
+        return cls()
+
+
+class RowEstimator(Estimator):
+    """Guesses one score for each unlabeled row, and pools these with the labeled rows' scores."""
+
+    @abstractmethod
+    def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
+        """The estimated score [N] of each unlabeled row."""
+
+    def start(self, context: Context) -> list[Column]:
+        return [
+            Column(torch.float64, context.device),
+            Column(torch.float64, context.device, all_zero=not context.scorer.score.randomized),
+            Column(torch.long, context.device, all_zero=context.marginal),
+        ]
+
+    def add(self, summary: list[Column], batch: ScoredBatch, context: Context) -> None:
+        for column, values in zip(summary, vars(batch.rows).values(), strict=True):
+            column.append(values)
+
+    def estimate(
+        self, summary: list[Column], labeled: LabeledRows, context: Context
+    ) -> PooledScores:
+        rows = Rows(*(column.values for column in summary))
+        if context.renumbering is not None:
+            rows = replace(rows, category=context.renumbering[rows.category])
+        rows = rows.map(context.processes.cat)
+        scores = self.scores(context.scorer.score, labeled, rows)
+        return PooledScores.of(labeled).joined(scores, rows.category)

@@ -1,0 +1,1 @@
+"""The soft estimator, which is this project's own and not the paper's."""

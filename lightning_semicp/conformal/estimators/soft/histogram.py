@@ -1,0 +1,78 @@
+"""The label model's mass on each category and score bin."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_semicp.conformal.estimators.base import Context
+from lightning_semicp.conformal.estimators.soft.label_model import LabelModel
+from lightning_semicp.conformal.inputs.rows import ScoredBatch
+from lightning_semicp.conformal.quantiles.grid import bin_of
+from lightning_semicp.conformal.runtime.devices import Scratch, chunks, off_mps, sort_values
+from lightning_semicp.conformal.scores import sort_with_classes
+
+UNIT = 2**30  # mass adds up as integers, which no order of rows can change
+MOST_BINS = 2**14
+
+
+def bins_for(num_categories: int) -> int:
+    """The grid's size: as fine as a histogram of about 32 MB allows."""
+    return min(MOST_BINS, max(2**10, 2**22 // num_categories))
+
+
+class MassHistogram:
+    def __init__(self, bins: int, context: Context) -> None:
+        shape = (context.num_categories, bins)
+        self._counts = torch.zeros(shape, dtype=torch.long, device=context.device)
+        self._scratch = Scratch()
+
+    def add(self, model: LabelModel, batch: ScoredBatch, context: Context) -> None:
+        if (new := context.num_categories - len(self._counts)) > 0:
+            self._counts = pad(self._counts, (0, 0, 0, new))
+        scorer, bins, scratch = context.scorer, self._counts.shape[1], self._scratch
+        for x, u, category in chunks(off_mps(batch.x), batch.rows.u, batch.rows.category):
+            if context.by_class:
+                rising, category = sort_with_classes(x)
+            else:
+                rising, category = sort_values(x, scratch), category[:, None]
+            logs = scorer.log_masses(rising, rising[:, -1:], scratch)
+            q = model(scratch.copy("short logs", logs, torch.float32), category, UNIT, scratch)
+            mass = scratch.copy("mass", q, torch.long)
+            index = bin_of(scorer.of_sorted(logs, u[:, None], scratch), bins, scratch)
+            if not context.marginal:
+                index += category * bins
+            self._counts.view(-1).scatter_add_(0, index.flatten(), mass.flatten())
+
+    def total(self, context: Context) -> Tensor:
+        """All processes' mass [categories, bins], in `UNIT`s."""
+        counts = self._counts
+        if context.renumbering is not None:
+            blank = counts.new_zeros(context.num_categories, counts.shape[1])
+            counts = blank.index_add_(0, context.renumbering[: len(counts)], counts)
+        return context.processes.sum(counts)
+
+
+@dataclass(frozen=True)
+class MassPoints:
+    """A histogram of `bins` bins, condensed to weighted points [P]."""
+
+    bins: int
+    category: Tensor
+    bin: Tensor
+    mass: Tensor
+
+    @classmethod
+    def of(cls, counts: Tensor) -> "MassPoints":
+        """Evenly spaced quantiles of each category in `counts` [categories, bins]."""
+        num_categories, bins = counts.shape
+        points = min(1000, max(50, 50_000 // num_categories))
+        running = counts.cumsum(1).double()
+        total = running[:, -1:]
+        levels = (torch.arange(points, dtype=torch.float64, device=counts.device) + 0.5) / points
+        starts = torch.arange(num_categories, device=counts.device)[:, None] * bins
+        index = starts + torch.searchsorted(running, total * levels)
+        index, repeats = index.unique_consecutive(return_counts=True)
+        mass = repeats * total[index // bins, 0] / (points * UNIT)
+        return cls(bins, (index // bins).cpu(), (index % bins).cpu(), mass.cpu())

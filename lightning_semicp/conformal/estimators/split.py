@@ -1,0 +1,18 @@
+"""Split conformal prediction: the labeled rows alone."""
+
+from lightning_semicp.conformal.estimators.base import Context, Estimator
+from lightning_semicp.conformal.inputs.rows import LabeledRows, ScoredBatch
+from lightning_semicp.conformal.quantiles.estimates import PooledScores
+
+
+class Split(Estimator):
+    uses_unlabeled = False
+
+    def start(self, context: Context) -> None:
+        return None
+
+    def add(self, summary: None, batch: ScoredBatch, context: Context) -> None:
+        return None
+
+    def estimate(self, summary: None, labeled: LabeledRows, context: Context) -> PooledScores:
+        return PooledScores.of(labeled)

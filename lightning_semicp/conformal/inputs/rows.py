@@ -1,0 +1,84 @@
+"""The few numbers that stand for a row once its outputs are gone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+from lightning_semicp.conformal.runtime.devices import (
+    chunked,
+    off_mps,
+    order_by,
+    top_class,
+)
+from lightning_semicp.conformal.scores import Scorer
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns [rows] that need no label."""
+
+    pseudo_score: Tensor  # THR's: the probability outside the top class
+    u: Tensor
+    category: Tensor  # the row's index into the thresholds: its class, its group, or 0
+
+    def __len__(self) -> int:
+        return len(self.pseudo_score)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(**{name: function(column) for name, column in vars(self).items()})
+
+    def __getitem__(self, index: Tensor) -> Self:
+        return self.map(lambda column: column.index_select(0, index))
+
+
+@dataclass(frozen=True)
+class LabeledRows(Rows):
+    """Columns [rows] of labeled rows; `value` and `slope` are the terms of the label's score."""
+
+    value: Tensor
+    slope: Tensor
+    correct: Tensor  # whether the label is the top class
+
+    @property
+    def scores(self) -> Tensor:
+        return self.value - self.u * self.slope
+
+    def canonical_order(self) -> Tensor:
+        """Indices by rising pseudo score, in an order that does not depend on the rows' arrival."""
+        keys = (self.value, self.correct.long(), self.slope, self.u, self.category)
+        return order_by(self.pseudo_score, *keys)
+
+
+class ScoredBatch(NamedTuple):
+    """What an estimator sees of a batch: its checked outputs [B, K], and their rows."""
+
+    x: Tensor
+    rows: Rows
+    labels: Tensor | None = None
+    features: Tensor | None = None
+
+
+def summarize(scorer: Scorer, x: Tensor, categories: Tensor | None = None) -> Rows:
+    """Reduce outputs [B, K] to rows. With no `categories` [B], a row's is its top class."""
+    pseudo_score = scorer.pseudo_scores(x)
+    u = chunked(scorer.draws, x) if scorer.score.randomized else scorer.draws(x)
+    return Rows(pseudo_score, u[:, 0], off_mps(top_class(x)) if categories is None else categories)
+
+
+def summarize_labeled(
+    scorer: Scorer, x: Tensor, labels: Tensor, categories: Tensor | None = None
+) -> LabeledRows:
+    """Reduce outputs [B, K] and labels [B] to rows. With no `categories`, a row's is its label."""
+
+    def terms(part: Tensor, own: Tensor) -> Tensor:
+        place, score = scorer.place_of(part, own), scorer.score
+        return torch.stack([score.value(place), score.slope(place) * score.randomized], 1)
+
+    rows = summarize(scorer, x)
+    value, slope = chunked(terms, x, labels).T.contiguous()
+    category = labels if categories is None else categories
+    return LabeledRows(rows.pseudo_score, rows.u, category, value, slope, rows.category == labels)

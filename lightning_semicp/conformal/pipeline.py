@@ -1,0 +1,117 @@
+"""Batches in, a calibration's state out. `calibrate` and the callback both run this.
+
+1. `read_labeled` scores the labeled rows, and fits the estimator to them.
+2. `read_unlabeled` streams the unlabeled rows through the estimator, which gives a distribution of
+   scores. The condition divides that into cells, and a cell's threshold is a quantile.
+
+Each process passes its own share of the batches, and all get the same result.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions.cells import Cells
+from lightning_semicp.conformal.conditions.groups import Categories, Centroids
+from lightning_semicp.conformal.drift import confidence_histogram
+from lightning_semicp.conformal.estimators.base import Context
+from lightning_semicp.conformal.inputs.reader import Batch, Reader
+from lightning_semicp.conformal.inputs.rows import ScoredBatch, summarize, summarize_labeled
+from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
+from lightning_semicp.conformal.runtime.devices import off_mps
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.state import Labeled, State
+
+
+def read_labeled(
+    batches: Iterable[Batch],
+    settings: Settings,
+    device: torch.device,
+    centroids: Centroids | None = None,
+    processes: ProcessGroup = ALONE,
+) -> Labeled:
+    reader = Reader("labeled_logits", settings.scorer.probs)
+    categories = Categories("labeled_groups", settings.conditioning, (), centroids)
+    parts = []
+    with processes.together():
+        for batch in batches:
+            x = off_mps(reader.outputs(batch.outputs)).to(device)
+            labels, own = reader.labels(batch.labels, x), categories.of(batch, len(x), device)
+            parts.append((x, labels, labels if own is None else own))
+    reader.close(processes)
+    if not reader.rows or reader.num_classes is None:
+        raise ValueError(
+            "There are no labeled rows, and no rows give no threshold. Label 20 or more."
+        )
+    groups, renumbering = categories.agree(processes, device)
+
+    none = torch.zeros(0, dtype=torch.long, device=device)
+    parts = parts or [(torch.zeros(0, reader.num_classes, device=device), none, none)]
+    x, labels, category = (torch.cat(column) for column in zip(*parts, strict=True))
+    category = category if renumbering is None else renumbering[category]
+    rows = summarize_labeled(settings.scorer, x, labels, category)
+
+    context = context_for(settings, reader.num_classes, len(groups), device, processes)
+    estimator = settings.estimator_class().fit(ScoredBatch(x, rows, labels), context)
+    rows = rows.map(processes.cat)
+    rows = rows[rows.canonical_order()].map(Tensor.cpu)
+    return Labeled(reader.num_classes, rows, groups, centroids, estimator)
+
+
+def read_unlabeled(
+    batches: Iterable[Batch],
+    labeled: Labeled,
+    settings: Settings,
+    device: torch.device,
+    processes: ProcessGroup = ALONE,
+) -> State:
+    def context() -> Context:
+        return context_for(
+            settings, labeled.num_classes, len(categories.numbers), device, processes
+        )
+
+    scorer, estimator = settings.scorer, labeled.estimator
+    reader = Reader("unlabeled_logits", scorer.probs, labeled.num_classes)
+    categories = Categories(
+        "unlabeled_groups", settings.conditioning, labeled.groups, labeled.centroids
+    )
+    summary = estimator.start(context())
+    confidence = confidence_histogram(torch.zeros(0, dtype=torch.float64, device=device))
+    with processes.together():
+        for batch in batches if estimator.uses_unlabeled else ():
+            x = reader.unscanned_outputs(batch.outputs)
+            x = x if x.device.type == "mps" else x.to(device)
+            rows = summarize(scorer, x, categories.of(batch, len(x), device))
+            reader.scan(rows.pseudo_score)
+            confidence += confidence_histogram(rows.pseudo_score)
+            estimator.add(summary, ScoredBatch(x, rows), context())
+    reader.close(processes)
+    groups, renumbering = categories.agree(processes, device)
+    labeled = labeled.regrouped(groups) if groups else labeled
+
+    final = context_for(settings, labeled.num_classes, len(groups), device, processes)
+    known = labeled.rows.map(lambda column: column.to(device))
+    estimate: ScoreEstimate = PooledScores.of(known)
+    if reader.rows:
+        estimate = labeled.estimator.estimate(
+            summary, known, replace(final, renumbering=renumbering)
+        )
+    cells = Cells.of(estimate, PooledScores.of(known), final.num_categories, settings)
+    return State(settings, labeled, processes.sum(confidence).cpu(), cells.thinned(settings))
+
+
+def context_for(
+    settings: Settings,
+    num_classes: int,
+    num_groups: int,
+    device: torch.device,
+    processes: ProcessGroup = ALONE,
+) -> Context:
+    condition = settings.conditioning
+    count = num_classes if condition.by_class else max(1, num_groups)
+    return Context(
+        settings.scorer, condition.marginal, condition.by_class, count, device, processes
+    )

@@ -1,0 +1,61 @@
+"""Choosing between NumPy on the CPU, and torch on an accelerator or in a graph."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.inputs.tensors import as_outputs, as_tensor
+from lightning_semicp.conformal.prediction.sets import SetRule
+from lightning_semicp.conformal.runtime.devices import is_tracing, on_host
+from lightning_semicp.conformal.state import State
+from lightning_semicp.serving import Predictor
+from lightning_semicp.serving.groups import check_grouping
+
+
+class Predictors:
+    def __init__(self, state: State) -> None:
+        labeled, settings = state.labeled, state.settings
+        self._probs, centroids = settings.scorer.probs, labeled.centroids
+        self._layer = centroids.layer if centroids else None
+        self._on_device = SetRule.of(state)
+        self.on_cpu = Predictor(
+            settings.scorer,
+            state.table.numpy(),
+            labeled.num_classes,
+            settings.allow_empty,
+            labeled.groups,
+            (centroids.layer, centroids.centers.numpy()) if centroids else None,
+            state.class_names,
+        )
+
+    def predict(self, logits: Any, groups: Any, features: Any) -> Tensor:
+        plain = type(logits) is Tensor and logits.dtype is torch.float32 and logits.is_cpu
+        if plain and groups is features is None and not (logits.requires_grad or is_tracing()):
+            return torch.from_numpy(self.on_cpu.predict(logits.numpy()))
+        x = as_outputs("logits", logits, self._probs, self.on_cpu.num_classes)
+        index = self.group_index(len(x), groups, features)
+        if not on_host(x):
+            return self.sets_of(x, index)
+        rows = None if index is None else index.cpu().numpy()
+        return torch.from_numpy(self.on_cpu.checked_sets(x.numpy(), rows))
+
+    def sets_of(self, x: Tensor, index: Tensor | None) -> Tensor:
+        """Sets for float outputs [B, K]; a row with no softmax gets every class."""
+        if on_host(x):
+            rows = None if index is None else index.cpu().numpy()
+            return torch.from_numpy(self.on_cpu.sets_of(x.numpy(), rows)[0])
+        self._on_device.move_to(x.device)
+        return self._on_device(x, index)
+
+    def group_index(self, rows: int, groups: Any, features: Any) -> Tensor | None:
+        check_grouping(self.on_cpu.groups, self._layer, groups, features)
+        given = as_tensor("features", features) if self._layer and features is not None else groups
+        if isinstance(given, Tensor) and (given is not groups or not on_host(given)):
+            self._on_device.move_to(given.device)
+            index = self._on_device.group_index(groups, features)
+            if index is not None and len(index) != rows:
+                raise ValueError(f"There are {rows} rows of logits, but groups for {len(index)}.")
+            return index
+        found = self.on_cpu.group_index(rows, groups)
+        return None if found is None else torch.from_numpy(found)

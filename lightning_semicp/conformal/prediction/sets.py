@@ -1,0 +1,81 @@
+"""The set rule in torch, for accelerators and graphs. Nothing here waits for the device.
+
+On the CPU, `serving/` does this work.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.runtime.devices import chunked, is_tracing, off_mps, top_class
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.state import State
+from lightning_semicp.serving.groups import Key
+from lightning_semicp.serving.sets import with_tolerance
+
+
+class SetRule:
+    """Thresholds and groups as tensors. These are no buffers, which `.half()` would round."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        table: Tensor,
+        groups: tuple[Key, ...],
+        centroids: Centroids | None,
+    ) -> None:
+        self.allow_empty, self.grouped, self.centroids = (
+            settings.allow_empty,
+            bool(groups),
+            centroids,
+        )
+        with torch.inference_mode(False):
+            self.scorer = settings.scorer.for_graphs()
+            self.limits, self.keys = with_tolerance(table), _as_numbers(groups)
+
+    @classmethod
+    def of(cls, state: State) -> "SetRule":
+        return cls(state.settings, state.table, state.labeled.groups, state.labeled.centroids)
+
+    def move_to(self, device: torch.device) -> None:
+        """Copy the tensors once, so that no later call does."""
+        if device.type != "mps" and device != self.limits.device and not is_tracing():
+            with torch.inference_mode(False):
+                self.limits, self.keys = self.limits.to(device), self.keys.to(device)
+                if self.centroids is not None:
+                    centers = self.centroids.centers.to(device)
+                    self.centroids = self.centroids._replace(centers=centers)
+
+    def group_index(self, groups: Tensor | None, features: Any) -> Tensor | None:
+        """Each row's index [B] among the groups, or -1. Numbers stand in for string groups."""
+        if self.centroids is not None and features is not None:
+            return self.centroids.assign(features)
+        if groups is None:
+            return None
+        hits = (groups.reshape(-1, 1) == self.keys.to(groups.device)).long()
+        return hits.argmax(1) + hits.sum(1) - 1
+
+    def __call__(self, x: Tensor, group_index: Tensor | None) -> Tensor:
+        """Sets [B, K] for outputs `x` [B, K]. A row with no softmax gets every class."""
+        rows = off_mps(x)
+        limits = self.limits.to(rows.device)
+        if group_index is None:
+            limits = limits.expand(rows.shape[0], -1)
+        else:
+            limits = limits.index_select(0, group_index.to(rows.device) % limits.shape[0])[:, None]
+        sets = chunked(self._passing, rows, limits)
+        if not self.allow_empty:
+            is_top = torch.arange(rows.shape[1], device=rows.device) == top_class(rows)[:, None]
+            sets = sets | (is_top & ~sets.any(1, keepdim=True))
+        broken = ~rows.amax(1).isfinite() | rows.isnan().any(1)  # an exported maximum may drop NaN
+        return (sets | broken[:, None]).to(x.device)
+
+    def _passing(self, x: Tensor, limits: Tensor) -> Tensor:
+        return self.scorer.of_classes(x) <= limits
+
+
+def _as_numbers(groups: tuple[Key, ...]) -> Tensor:
+    fit = all(isinstance(key, int) and abs(key) < 2**63 for key in groups)
+    return torch.tensor(groups, dtype=torch.long) if fit else torch.arange(len(groups))

@@ -1,0 +1,1 @@
+"""Distributions of scores, and the conformal quantile that is read off them."""

@@ -1,0 +1,105 @@
+"""Distributions of scores, one per cell, and the quantiles that are their thresholds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_semicp.conformal.runtime.devices import empty_rows, order_by, sort_values
+from lightning_semicp.serving.ranks import as_fraction, conformal_rank, interpolated_rank
+
+_KEPT_WHOLE = 40_000  # knots; above this, `thinned` keeps a grid of levels
+
+
+def _starts(sizes: Tensor) -> Tensor:
+    return sizes.cumsum(0) - sizes
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Knots [V], sorted by cell and value: `ranks[i]` scores of the cell end at `values[i]`."""
+
+    values: Tensor
+    ranks: Tensor
+    cells: Tensor
+    sizes: Tensor  # [cells]: the number of scores in each
+
+    @classmethod
+    def of(cls, scores: Tensor, cells: Tensor, count: int) -> "Distribution":
+        """The distribution of `scores` [m], which fall in `cells` [m] below `count`."""
+        order = order_by(cells, scores)
+        scores, cells = scores[order], cells[order]
+        sizes = cells.bincount(minlength=count)
+        ranks = torch.arange(1, len(scores) + 1, device=scores.device)
+        return cls(scores, ranks - _starts(sizes).index_select(0, cells), cells, sizes)
+
+    @classmethod
+    def of_one(cls, scores: Tensor) -> "Distribution":
+        """`of` for a single cell, in a fraction of the time."""
+        sizes = torch.tensor([len(scores)], device=scores.device)
+        ranks = torch.arange(1, len(scores) + 1, out=empty_rows(sizes, len(scores)))
+        return cls(sort_values(scores), ranks, sizes.new_zeros(()).expand_as(ranks), sizes)
+
+    def smallest(self, rank_for: Callable[[int], int]) -> Tensor:
+        """Each cell's `rank_for(size)`-th smallest score [cells]; infinite where it has none."""
+        cells = torch.arange(len(self.sizes), device=self.sizes.device)
+        index = self._first_reaching(self._per_size(rank_for), cells)
+        found = pad(self.cells, (0, 1), value=-1)[index] == cells
+        return torch.where(found, pad(self.values, (0, 1))[index], math.inf)
+
+    def threshold(self, alpha: float, interpolate: bool = False) -> Tensor:
+        """Each cell's threshold [cells]."""
+        level = 1 - as_fraction(alpha)
+        if not interpolate:
+            return self.smallest(lambda size: conformal_rank(size, level))
+        low = self.smallest(lambda size: math.floor(interpolated_rank(size, level)))
+        high = self.smallest(lambda size: math.ceil(interpolated_rank(size, level)))
+        share = low.new_tensor(
+            [float(interpolated_rank(s, level) % 1) for s in self.sizes.tolist()]
+        )
+        return torch.where(high.isinf(), high, low + share * (high - low))
+
+    def thinned(self, alpha: float, interpolate: bool, steps: int) -> "Distribution":
+        """A distribution of bounded size, on the CPU.
+
+        Its thresholds are unchanged at `alpha`, at multiples of `1 / steps`, and among the
+        `steps / 20` largest scores of a cell. At other levels they round up to the next of these.
+        """
+        keep: Tensor | slice = slice(None)
+        if len(self.values) > _KEPT_WHOLE:
+            grid = torch.arange(steps + 1, device=self.sizes.device)
+            sizes, level = self.sizes[:, None], 1 - as_fraction(alpha)
+            wanted = [
+                -(-(sizes + 1) * grid // steps),
+                sizes - grid[: steps // 20],
+                self._per_size(lambda size: conformal_rank(size, level))[:, None],
+            ]
+            if interpolate:
+                own = self._per_size(lambda size: math.floor((size - 1) * level))[:, None]
+                below = torch.cat([(sizes - 1) * grid // steps, own], 1)
+                wanted += [below + 1, below + 2]
+            cells = torch.arange(len(self.sizes), device=sizes.device)[:, None]
+            index = self._first_reaching(torch.cat(wanted, 1), cells)
+            last = self._first_reaching(sizes + 1, cells) - 1
+            keep = torch.cat([index, last], 1).clamp(0, len(self.values) - 1).unique()
+        knots = (
+            column[keep].contiguous().cpu() for column in (self.values, self.ranks, self.cells)
+        )
+        return Distribution(*knots, sizes=self.sizes.cpu())  # type: ignore[misc]
+
+    def _per_size(self, function: Callable[[int], int]) -> Tensor:
+        sizes = self.sizes.tolist()
+        results = {size: function(size) for size in set(sizes)}
+        return self.sizes.new_tensor([results[size] for size in sizes])
+
+    def _first_reaching(self, ranks: Tensor, cells: Tensor) -> Tensor:
+        """The index of each cell's first knot with at least that rank, or else one past it."""
+        if len(self.sizes) == 1:
+            return torch.searchsorted(self.ranks, ranks)
+        starts = _starts(self.sizes)
+        return torch.searchsorted(
+            starts.index_select(0, self.cells) + self.ranks, starts[cells] + ranks.clamp(min=1)
+        )

@@ -1,0 +1,49 @@
+"""Reading a calibration's text from a JSON file or a checkpoint."""
+
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_semicp.serving.documents import CALIBRATION
+from lightning_semicp.serving.files import Location, StrPath, locate, open_binary, read_text
+
+CHECKPOINT_KEY = "semicp_calibration"  # holds the JSON text, which `weights_only=True` accepts
+
+
+def read(path: StrPath) -> tuple[str, Mapping[str, Any] | None]:
+    """The calibration's text, and the weights beside it if there are any."""
+    if isinstance(path := locate(path), Path) and (path / "meta.pt").exists():
+        path = path / "meta.pt"  # all of a sharded checkpoint but its tensors
+    with open_binary(path) as file:
+        if file.read(2) != b"PK":
+            return read_text(path, CALIBRATION.most_bytes), None
+    try:
+        checkpoint = load_checkpoint(path)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"{path} holds Python objects, perhaps among its hyperparameters, so it cannot be "
+            "opened safely. Load the calibration.json beside it."
+        ) from error
+    except Exception as error:
+        raise ValueError(f"{path} is damaged or not a checkpoint: {error}") from None
+    if not isinstance(checkpoint, dict) or CHECKPOINT_KEY not in checkpoint:
+        raise ValueError(
+            f"{path} holds no calibration. Use the callback's `checkpoint_path`, or calibrate "
+            "these weights with `trainer.validate(model, ckpt_path=...)`."
+        )
+    return checkpoint[CHECKPOINT_KEY], checkpoint.get("state_dict")
+
+
+def load_checkpoint(path: Location) -> Any:
+    with open_binary(path) as file:
+        members = zipfile.ZipFile(file).infolist()
+        if sum(m.file_size for m in members) > 2**27 + 16 * sum(m.compress_size for m in members):
+            raise ValueError("it inflates beyond the limit, and torch compresses nothing")
+        file.seek(0)
+        if isinstance(path, Path):
+            return torch.load(str(path), map_location="cpu", weights_only=True, mmap=True)
+        return torch.load(file, map_location="cpu", weights_only=True)

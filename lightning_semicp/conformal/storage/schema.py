@@ -1,0 +1,75 @@
+"""The calibration's file format, version 2. `docs/formats.md` says what the entries mean.
+
+The keys are the format's own, so the classes are free to change. To change the format, raise its
+version, add a step to `migrations.py`, and record fixtures with `tests/fixtures/record.py`.
+"""
+
+from typing import Any
+
+from lightning_semicp.conformal.drift import BINS
+from lightning_semicp.conformal.storage.specs import Array, ByName, Maybe
+
+SETTINGS = {
+    "alpha": float,
+    "score": ByName(Any),
+    "estimator": str,
+    "condition": str,
+    "interpolate": bool,
+    "min_coverage": Maybe(float),
+    "confidence": Maybe(float),
+    "allow_empty": bool,
+    "inputs": str,
+    "temperature": float,
+    "seed": int,
+}
+
+
+def calibration_schema(estimator: Any) -> dict[str, Any]:
+    """Given the estimator's own schema. The lengths "classes" and "categories" are known."""
+    return {
+        "estimate": {
+            "labeled": {
+                "rows": {
+                    "doubt": Array("float64", "rows", finite=True),
+                    "u": Array("float64", "rows", finite=True),
+                    "entry": Array("int64", "rows", below="categories"),
+                    "value": Array("float64", "rows", finite=True),
+                    "slope": Array("float64", "rows", finite=True),
+                    "correct": Array("bool", "rows"),
+                },
+                "centroids": Maybe(
+                    {"layer": str, "centers": Array("float64", "categories", "features")}
+                ),
+                "estimator": estimator,
+            },
+            "traffic": Array("int64", BINS),
+            "cells": {
+                "marginal": _distribution("knots", "one"),
+                "marginal_floor": Array("float64", 1),
+                "own": Maybe(_distribution("cell_knots", "cells")),
+                "cell_of": Array("int64", "categories", least=-1),
+                "floors": Array("float64", "categories"),
+            },
+        },
+        "class_names": Maybe([str]),
+        "weights": Maybe(
+            {
+                "full": [int],
+                "float16": [int],
+                "bfloat16": [int],
+                "names": Maybe(int),
+                "constants": ByName([[float]]),
+            }
+        ),
+        "forward": Maybe({"logits_fn": bool, "training_layers": [str]}),
+        "drift": Maybe({"distance": float, "p_value": float}),
+    }
+
+
+def _distribution(knots: str, cells: str) -> dict[str, Any]:
+    return {
+        "values": Array("float64", knots),
+        "ranks": Array("int64", knots),
+        "cells": Array("int64", knots, below=cells),
+        "sizes": Array("int64", cells),
+    }

@@ -1,0 +1,138 @@
+"""The terms in which a schema is written, and the checking of a document against one.
+
+A spec is `int`, `float`, `bool` or `str`, a list of one spec, a dict of specs, or one of the
+classes here. Lengths have names, so that arrays are checked against each other.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_semicp.serving.documents import pack, packed_bytes, unpack
+
+
+@dataclass(frozen=True)
+class Maybe:
+    spec: Any
+
+
+@dataclass(frozen=True)
+class ByName:
+    """An object with any keys."""
+
+    spec: Any
+
+
+@dataclass(frozen=True)
+class Count:
+    """An integer from 1 to `most`, which later specs know as the length `name`."""
+
+    name: str
+    most: int
+
+
+class Positive:
+    """A finite float above 0."""
+
+
+class Array:
+    """A packed tensor. Integers lie from `least` or 0 up to the length `below`; no float is NaN."""
+
+    def __init__(
+        self,
+        dtype: str,
+        *lengths: str | int,
+        least: int | None = None,
+        below: str = "",
+        finite: bool = False,
+    ) -> None:
+        self.dtype, self.lengths = dtype, lengths
+        self.least, self.below, self.finite = least, below, finite
+
+
+def decode(spec: Any, value: Any, lengths: dict[str, int], most_bytes: int) -> Any:
+    """`value` with tensors for its arrays. No array is inflated until all shapes are checked."""
+    sizing = _Walk(lengths, inflate=False)
+    sizing.visit(spec, value, "")
+    if sizing.bytes > most_bytes:
+        raise ValueError(
+            f"its arrays claim {sizing.bytes:,} bytes, beyond the limit of {most_bytes:,}"
+        )
+    return _Walk(sizing.lengths, inflate=True).visit(spec, value, "")
+
+
+def encode(value: Any) -> Any:
+    """Dicts, sequences, numbers and tensors as strict JSON values."""
+    if isinstance(value, Tensor):
+        return pack(value.numpy(force=True))
+    if isinstance(value, dict):
+        return {key: encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)  # JSON has no infinity
+    return value
+
+
+class _Walk:
+    def __init__(self, lengths: dict[str, int], inflate: bool) -> None:
+        self.lengths, self.inflate, self.bytes = dict(lengths), inflate, 0
+
+    def visit(self, spec: Any, value: Any, path: str) -> Any:
+        if spec is Any:
+            return value
+        if isinstance(spec, Maybe):
+            return None if value is None else self.visit(spec.spec, value, path)
+        if isinstance(spec, dict):
+            _expect(isinstance(value, dict), path, "an object")
+            return {k: self.visit(part, value[k], f"{path}.{k}") for k, part in spec.items()}
+        if isinstance(spec, ByName):
+            _expect(isinstance(value, dict), path, "an object")
+            return {key: self.visit(spec.spec, value[key], path) for key in value}
+        if isinstance(spec, list):
+            _expect(isinstance(value, list), path, "a list")
+            return tuple(self.visit(spec[0], item, path) for item in value)
+        if isinstance(spec, Array):
+            return self._array(spec, value, path)
+        return self._scalar(spec, value, path)
+
+    def _scalar(self, spec: Any, value: Any, path: str) -> Any:
+        if isinstance(spec, Count):
+            _expect(type(value) is int and 0 < value <= spec.most, path, f"from 1 to {spec.most:,}")
+            self.lengths[spec.name] = value
+        elif spec in (float, Positive):
+            _expect(type(value) in (int, float) or value in ("inf", "-inf"), path, "a number")
+            value = float(value)
+            _expect(0 < value < math.inf or (spec is float and value == value), path, "in range")
+        else:
+            _expect(value is None if spec is None else type(value) is spec, path, f"of type {spec}")
+        return value
+
+    def _array(self, spec: Array, entry: Any, path: str) -> Tensor | None:
+        size, shape = packed_bytes(entry), entry["shape"]
+        _expect(entry["dtype"] == spec.dtype and len(shape) == len(spec.lengths), path, spec.dtype)
+        wanted = [
+            self.lengths.setdefault(length, own) if isinstance(length, str) else length
+            for length, own in zip(spec.lengths, shape, strict=True)
+        ]
+        _expect(shape == wanted, path, f"of shape {wanted}, like the other arrays")
+        self.bytes += size
+        if not self.inflate:
+            return None
+        array = unpack(entry, size)
+        if array.dtype.kind == "f":
+            _expect((np.isfinite(array) if spec.finite else array == array).all(), path, "numbers")
+            _expect(spec.least is None or (array >= spec.least).all(), path, "in range")
+        elif array.dtype.kind == "i":
+            below = self.lengths[spec.below] if spec.below else 2**62
+            _expect(((array >= (spec.least or 0)) & (array < below)).all(), path, "in range")
+        return torch.from_numpy(array != 0 if array.dtype == bool else array)
+
+
+def _expect(holds: object, path: str, wanted: str) -> None:
+    if not holds:
+        raise ValueError(f"`{path[1:]}` is not {wanted}")

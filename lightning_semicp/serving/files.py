@@ -1,0 +1,134 @@
+"""Local and remote files: reading text as editors save it, and writing whole or not at all."""
+
+import codecs
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+StrPath = str | os.PathLike[str]
+Location = Path | str  # a local path, or a URL for fsspec
+
+
+def locate(path: StrPath, *below: str) -> Location:
+    """`path`, or something `below` it, as a Path if it is local and otherwise as a URL.
+
+    >>> locate("file:///runs", "first").as_posix(), locate("s3://bucket/", "runs", "first")
+    ('/runs/first', 's3://bucket/runs/first')
+    """
+    text = re.sub("^(file|local):(//)?", "", os.fspath(path))  # Lightning makes `file:/x` of a URL
+    if "://" in text:
+        return "/".join([text if text.endswith("://") else text.rstrip("/"), *filter(None, below)])
+    return Path(text).expanduser().joinpath(*below)
+
+
+def parent_of(path: StrPath) -> Location:
+    place = locate(path)
+    return place.parent if isinstance(place, Path) else place.rpartition("/")[0]
+
+
+def beside(path: StrPath, name: str) -> Location:
+    """The file `name` in the folder of `path`."""
+    return locate(parent_of(path), name)
+
+
+def files_below(root: StrPath, names: Collection[str]) -> list[Location]:
+    """The files with one of `names`, at any depth."""
+    system, inner = filesystem(root)
+    if not system.isdir(inner):
+        raise ValueError(f"{root} is not a folder.")
+    if isinstance(place := locate(root), Path):
+        return sorted(path for name in names for path in place.rglob(name))
+    found = (path for path in sorted(system.find(inner)) if path.rpartition("/")[2] in names)
+    return [locate(place, path.removeprefix(inner).lstrip("/")) for path in found]
+
+
+def filesystem(path: StrPath) -> tuple[Any, str]:
+    """The fsspec file system that holds `path`, and the path within it."""
+    from fsspec.core import url_to_fs  # local files are read and written without it
+
+    if isinstance(place := locate(path), Path):
+        from fsspec.implementations.local import LocalFileSystem
+
+        return LocalFileSystem(), place.absolute().as_posix()
+    try:
+        system, inner = url_to_fs(place)
+    except ImportError as error:
+        raise ValueError(f"{place} needs a file system that is not installed: {error}") from None
+    return system, inner
+
+
+def exists(path: StrPath) -> bool:
+    system, inner = filesystem(path)
+    return bool(system.exists(inner))
+
+
+def open_binary(path: StrPath) -> IO[bytes]:
+    if isinstance(place := locate(path), Path):
+        return place.open("rb")
+    system, inner = filesystem(place)
+    file: IO[bytes] = system.open(inner, "rb")
+    return file
+
+
+def read_text(path: StrPath, most_bytes: int) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark."""
+    with open_binary(path) as file:
+        too_large = file.seekable() and file.seek(0, os.SEEK_END) > most_bytes
+        if file.seekable():  # a pipe is not
+            file.seek(0)
+        data = (
+            b""
+            if too_large
+            else b"".join(islice(iter(lambda: file.read(2**20), b""), most_bytes // 2**20 + 1))
+        )
+    if too_large or len(data) > most_bytes:
+        raise ValueError(f"{path} is larger than the limit of {most_bytes // 2**20} MiB.")
+    if data.startswith(b"PK"):
+        raise ValueError(f"{path} is an archive or a checkpoint, where text was expected.")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:  # our formats start with ASCII, whose other byte in UTF-16 is zero
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n")
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{path} is not text in UTF-8 or UTF-16 (byte {error.start}). Save it as UTF-8."
+        ) from None
+
+
+@contextmanager
+def replacing(path: StrPath) -> Iterator[Path]:
+    """Give a temporary local path that takes the place of `path` if the block succeeds."""
+    path = locate(path)
+    if isinstance(path, str):
+        system, inner = filesystem(path)
+        with tempfile.TemporaryDirectory() as folder:
+            yield (temporary := Path(folder, Path(inner).name))
+            system.makedirs(inner.rpartition("/")[0], exist_ok=True)
+            system.put_file(str(temporary), inner)
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: StrPath, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")

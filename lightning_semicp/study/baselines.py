@@ -1,0 +1,99 @@
+"""The paper's baselines and ablations, as estimators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.estimators.base import Context, Estimator, RowEstimator
+from lightning_semicp.conformal.estimators.nnm import matched_scores
+from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows, ScoredBatch
+from lightning_semicp.conformal.quantiles.estimates import PooledScores
+from lightning_semicp.conformal.scores import Place, Score, Scorer
+
+Space = Callable[[ScoredBatch, Scorer], Tensor]  # gives each row a point [B, D]
+
+
+class Naive(RowEstimator):
+    """Pseudo scores as they are."""
+
+    def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
+        pseudo: Tensor = score(Place.first(unlabeled.pseudo_score), unlabeled.u)
+        return pseudo
+
+
+class Debias(Naive):
+    """Pseudo scores plus the labeled rows' mean error."""
+
+    def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
+        top = Place.first(labeled.pseudo_score)
+        error: Tensor = (labeled.value - score.value(top)).mean()
+        slope: Tensor = (labeled.slope - score.slope(top)).mean()  # u is 0 unless it is randomized
+        return super().scores(score, labeled, unlabeled) + error - unlabeled.u * slope
+
+
+@dataclass(frozen=True)
+class RandomMatch(RowEstimator):
+    generator: torch.Generator
+
+    def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
+        match = torch.randint(len(labeled), (len(unlabeled),), generator=self.generator)
+        return matched_scores(score, labeled, unlabeled, match)
+
+
+@dataclass(frozen=True)
+class Nearest(Estimator):
+    """Corrects each unlabeled row by the mean error of its nearest `neighbours` in `space`."""
+
+    space: Space
+    neighbours: int = 1
+    labeled: ScoredBatch | None = None
+
+    def fit(self, labeled: ScoredBatch, context: Context) -> "Nearest":
+        return replace(self, labeled=labeled)
+
+    def start(self, context: Context) -> list[tuple[Tensor, Tensor]]:
+        return []
+
+    def add(
+        self, summary: list[tuple[Tensor, Tensor]], batch: ScoredBatch, context: Context
+    ) -> None:
+        assert self.labeled is not None
+        known = self.labeled.rows
+        assert isinstance(known, LabeledRows)
+        own, others = (self.space(rows, context.scorer) for rows in (batch, self.labeled))
+        # The faster formula, by matrix product, rounds away the differences between sure rows.
+        mode = "donot_use_mm_for_euclid_dist" if own.shape[1] == 1 else "use_mm_for_euclid_dist"
+        distances = torch.cdist(own, others, compute_mode=mode)
+        matches = distances.topk(min(self.neighbours, len(known)), largest=False).indices
+        scores = [matched_scores(context.scorer.score, known, batch.rows, m) for m in matches.T]
+        summary.append((torch.stack(scores).mean(0), batch.rows.category))
+
+    def estimate(
+        self, summary: list[tuple[Tensor, Tensor]], labeled: LabeledRows, context: Context
+    ) -> PooledScores:
+        return PooledScores.of(labeled).joined(*map(torch.cat, zip(*summary, strict=True)))
+
+
+def pseudo_scores(batch: ScoredBatch, scorer: Scorer) -> Tensor:
+    return batch.rows.pseudo_score[:, None]
+
+
+def confidence(batch: ScoredBatch, scorer: Scorer) -> Tensor:
+    return 1 - pseudo_scores(batch, scorer)
+
+
+def all_scores(batch: ScoredBatch, scorer: Scorer) -> Tensor:
+    return scorer.of_classes(batch.x)
+
+
+def logits(batch: ScoredBatch, scorer: Scorer) -> Tensor:
+    x = batch.x.double()
+    return (x.log() if scorer.probs else x).nan_to_num(neginf=-50)
+
+
+def features(batch: ScoredBatch, scorer: Scorer) -> Tensor:
+    if batch.features is None:
+        raise ValueError("`nearest_features` needs 'features' in each file.")
+    return batch.features

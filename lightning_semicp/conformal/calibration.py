@@ -125,17 +125,18 @@ class Calibration:
         return _warned(replace(self._state, settings=replace(self.settings, alpha=alpha)))
 
     def baseline(self) -> "Calibration":
-        """Split conformal on the same labeled rows, score and condition, with no floor."""
-        labeled = replace(self._state.labeled, estimator=Split())
+        """Split conformal on the same labeled rows, score and condition, with no bounds."""
+        labeled = replace(self._state.labeled, estimator=Split(), teacher_form=None)
         state = read_unlabeled((), labeled, self.settings.baseline(), torch.device("cpu"))
         return Calibration(state.with_records_of(self._state))
 
     def refresh(
-        self, unlabeled_logits: Any, groups: Any = None, features: Any = None
+        self, unlabeled_logits: Any, groups: Any = None, features: Any = None, teacher: Any = None
     ) -> "Calibration":
         """The calibration for the same labeled rows and new unlabeled rows, which replace the old.
 
         Its `drift` compares the new rows with the old, or with the labeled rows if there were none.
+        A calibration that was made with a `teacher` needs its outputs for the new rows.
         """
         old = self._state
         if not old.labeled.estimator.uses_unlabeled:
@@ -144,7 +145,11 @@ class Calibration:
                 "nothing to refresh. Calibrate with 'nnm' or 'soft'."
             )
         check_grouping(self.groups, self.group_layer, groups, features)
-        device, batches = with_device(batches_with(unlabeled_logits, "groups", groups, features))
+        if (teacher is None) != (old.labeled.teacher_form is None):
+            raise ValueError("Pass `teacher` if, and only if, the calibration was made with one.")
+        device, batches = with_device(
+            batches_with(unlabeled_logits, "groups", groups, features, teacher)
+        )
         new = read_unlabeled(batches, old.labeled, self.settings, device)
         if not new.n_unlabeled:
             raise ValueError("`unlabeled_logits` has no rows. Pass the new traffic's outputs.")
@@ -248,6 +253,8 @@ def calibrate(
     *,
     labeled_groups: Any = None,
     unlabeled_groups: Any = None,
+    labeled_teacher: Any = None,
+    unlabeled_teacher: Any = None,
     class_names: Any = None,
     **settings: Any,
 ) -> Calibration:
@@ -260,6 +267,9 @@ def calibrate(
             Without them the result is split conformal.
         labeled_groups: Integers or strings [n], for `condition="group"`.
         unlabeled_groups: Integers or strings [N], likewise.
+        labeled_teacher: A second model's logits or probabilities [n, K], or its classes [n], for
+            `estimator="soft"`.
+        unlabeled_teacher: The same for the unlabeled rows; an array, or an iterable of batches.
         class_names: A list in class order, or a mapping between names and indices.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
 
@@ -273,9 +283,18 @@ def calibrate(
         labeled_groups is None and unlabeled_groups is None
     ):
         raise ValueError("Groups were given, so set `condition='group'` or leave them out.")
-    batches = batches_with(unlabeled_logits, "unlabeled_groups", unlabeled_groups)
+    if not (labeled_teacher is None and unlabeled_teacher is None):
+        method.check_takes_teacher()
+        if labeled_teacher is None:
+            raise ValueError(
+                "`labeled_teacher` is missing. Its rows say how far to trust a teacher."
+            )
+    batches = batches_with(
+        unlabeled_logits, "unlabeled_groups", unlabeled_groups, teacher=unlabeled_teacher
+    )
     device, batches = with_device(batches, labeled_logits)
-    labeled = read_labeled([Batch(labeled_logits, labels, labeled_groups)], method, device)
+    known = Batch(labeled_logits, labels, labeled_groups, teacher=labeled_teacher)
+    labeled, _ = read_labeled([known], method, device)
     names = None if class_names is None else as_class_names(class_names, labeled.num_classes)
     state = read_unlabeled(batches, labeled, method, device)
     if unlabeled_logits is not None and labeled.estimator.uses_unlabeled and not state.n_unlabeled:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from scipy.special import betaincinv
 
-from lightning_semicp.conformal.conditions.bounds import labels_needed
+from lightning_semicp.conformal.conditions.bounds import ceiling_rank, labels_needed
 from lightning_semicp.conformal.drift import BINS, Drift, confidence_histogram
 from lightning_semicp.conformal.quantiles.grid import upper_edges
 from lightning_semicp.conformal.scores import THR, Place
@@ -30,12 +30,14 @@ class Diagnostics:
         fallback: The classes or groups that take the marginal threshold.
         drift: After `refresh`, how the new unlabeled rows differ from those before.
         warnings: Messages by code; those of `WARNINGS`, and the estimator's own.
+        teacher_weight: From 0 to 1, how far the labeled rows led it to trust its teacher.
     """
 
     coverage_interval: tuple[float, float]
     fallback: tuple[Key, ...]
     drift: Drift | None
     warnings: dict[str, str]
+    teacher_weight: float | None = None
 
 
 def binomial_interval(hits: int, rows: int, confidence: float = 0.95) -> tuple[float, float]:
@@ -60,14 +62,14 @@ class Examination:
         self.n_unlabeled = state.n_unlabeled
         limits = with_tolerance(self.thresholds.categories)
         self.covered = self.rows.scores <= limits[self.rows.category]
-        self.unsupported = state.cells.floors.isposinf()
+        self.unsupported = state.cells.bounds.floor.isposinf()
 
     def keys(self, mask: torch.Tensor) -> tuple[Key, ...]:
         groups = self.state.labeled.groups
         return tuple(groups[i] if groups else i for i in mask.nonzero()[:, 0].tolist())
 
     def where(self, mask: torch.Tensor) -> str:
-        if self.settings.condition == "marginal":
+        if self.settings.conditioning.marginal:
             return ""
         kind = "classes" if self.settings.by_class else "groups"
         return f" for {int(mask.sum())} of {len(mask)} {kind} ({listed(self.keys(mask))})"
@@ -76,11 +78,27 @@ class Examination:
         if self.settings.min_coverage is None or not self.unsupported.any():
             return None
         needed = labels_needed(self.settings.min_coverage, self.settings.confidence)
-        each = "" if self.settings.condition == "marginal" else " in each cell"
+        each = "" if self.settings.conditioning.marginal else " in each cell"
         return (
             f"The floor needs at least {needed} labeled rows{each}, so the threshold is infinite "
             f"and sets are full{self.where(self.unsupported)}. Label more rows, or lower "
             "`min_coverage` or `confidence`."
+        )
+
+    def ceiling_too_low(self) -> str | None:
+        """With few labeled rows, the ceiling's rank covers far less than `max_coverage`."""
+        if (most := self.settings.max_coverage) is None:
+            return None
+        bounds, target = self.state.cells.bounds, 1 - as_fraction(self.settings.alpha)
+        cell_of = self.state.cells.cell_of + 1
+        rows = cell_of[self.rows.category].bincount(minlength=int(cell_of.max()) + 1)[cell_of]
+        short = torch.tensor([ceiling_rank(n, most) < (n + 1) * target for n in rows.tolist()])
+        if not (low := short & (self.thresholds.categories == bounds.ceiling)).any():
+            return None
+        return (
+            f"The ceiling holds coverage below the target{self.where(low)}: with n labeled rows "
+            "it allows only floor((n + 1) * max_coverage) / (n + 1). Label more rows, raise "
+            "`max_coverage`, or leave it out."
         )
 
     def too_few_rows(self) -> str | None:
@@ -89,8 +107,8 @@ class Examination:
         if rows >= needed:
             return None
         result = "the threshold is infinite and every set holds every class"
-        if self.thresholds.marginal.isfinite():
-            result = "the interpolated threshold will cover less than the target"
+        if self.thresholds.marginal < torch.inf:
+            result = "the threshold will cover less than the target"
         return (
             f"alpha={self.settings.alpha:g} needs at least {needed} calibration rows and got "
             f"{rows}, so {result}. Add rows or raise `alpha`."
@@ -112,21 +130,21 @@ class Examination:
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
         return (
             f"The threshold{self.where(full)} is at or above the highest possible score, so "
-            f"{result}. Try a randomized score, `estimator='soft'`, more labels or a larger alpha."
+            f"{result}. Set `max_coverage`, or try a randomized score, `estimator='soft'`, more "
+            "labels or a larger alpha."
         )
 
     def contradicted(self) -> str | None:
         hits, rows, target = int(self.covered.sum()), len(self.rows), 1 - self.settings.alpha
         low, high = binomial_interval(hits, rows)
         # Floors and the ranks of small cells cover more than the target by design.
-        aims_at_target = (
-            self.settings.min_coverage is None and self.settings.condition == "marginal"
-        )
+        aims_at_target = self.settings.min_coverage is None and self.settings.conditioning.marginal
         if high >= target and not (low > target and aims_at_target):
             return None
+        bound = "min_coverage" if high < target else "max_coverage"
         return (
             f"The labeled rows contradict the target of {target:.1%}: this threshold covers "
-            f"{hits} of {rows} (95% interval {low:.1%} to {high:.1%}). Set `min_coverage`, or try "
+            f"{hits} of {rows} (95% interval {low:.1%} to {high:.1%}). Set `{bound}`, or try "
             "`estimator='soft'` or a randomized score."
         )
 
@@ -163,13 +181,14 @@ class Examination:
             return None
         return (
             f"The traffic has drifted since the last calibration (KS distance "
-            f"{drift.distance:.2f}, p = {drift.p_value:.1g}). Label some of the new rows and "
-            "calibrate again."
+            f"{drift.distance:.2f}, p = {drift.p_value:.1g}). `refresh` makes up for part of that. "
+            "Label some of the new rows and calibrate again."
         )
 
 
 WARNINGS: dict[str, Callable[[Examination], str | None]] = {
     "floor_unsupported": Examination.floor_unsupported,
+    "ceiling_too_low": Examination.ceiling_too_low,
     "too_few_rows": Examination.too_few_rows,
     "small_cells": Examination.small_cells,
     "full_sets": Examination.full_sets,
@@ -191,4 +210,5 @@ def diagnose(state: "State") -> Diagnostics:
         fallback=exam.keys(state.thresholds.borrowed),
         drift=state.drift,
         warnings=found | state.labeled.estimator.warnings(exam),
+        teacher_weight=state.labeled.estimator.teacher_weight,
     )

@@ -9,6 +9,7 @@ Each process passes its own share of the batches, and all get the same result.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -19,11 +20,18 @@ from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.inputs.reader import Batch, Reader
 from lightning_semicp.conformal.inputs.rows import ScoredBatch, summarize, summarize_labeled
+from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, form_of
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.state import Labeled, State
+
+
+class Watcher(Protocol):
+    def add(self, batch: ScoredBatch) -> None: ...
+
+    def close(self, context: Context) -> None: ...
 
 
 def read_labeled(
@@ -32,33 +40,45 @@ def read_labeled(
     device: torch.device,
     centroids: Centroids | None = None,
     processes: ProcessGroup = ALONE,
-) -> Labeled:
+) -> tuple[Labeled, ScoredBatch]:
+    """What is kept of all processes' labeled rows, and this process's own."""
     reader = Reader("labeled_logits", settings.scorer.probs)
     categories = Categories("labeled_groups", settings.conditioning, (), centroids)
-    parts = []
+    parts, opinions = [], []
     with processes.together():
         for batch in batches:
-            x = off_mps(reader.outputs(batch.outputs)).to(device)
+            x = off_mps(reader.outputs(batch.outputs)).to(device, copy=True)
             labels, own = reader.labels(batch.labels, x), categories.of(batch, len(x), device)
             parts.append((x, labels, labels if own is None else own))
+            if batch.teacher is not None:
+                opinions.append(as_opinions("labeled_teacher", batch.teacher, x).clone())
     reader.close(processes)
-    if not reader.rows or reader.num_classes is None:
+    if not reader.rows or (num_classes := reader.num_classes) is None:
         raise ValueError(
             "There are no labeled rows, and no rows give no threshold. Label 20 or more."
         )
     groups, renumbering = categories.agree(processes, device)
 
     none = torch.zeros(0, dtype=torch.long, device=device)
-    parts = parts or [(torch.zeros(0, reader.num_classes, device=device), none, none)]
+    parts = parts or [(torch.zeros(0, num_classes, device=device), none, none)]
     x, labels, category = (torch.cat(column) for column in zip(*parts, strict=True))
     category = category if renumbering is None else renumbering[category]
     rows = summarize_labeled(settings.scorer, x, labels, category)
+    own_rows = ScoredBatch(x, rows, labels)
+    form = None
+    if any(processes.gather(bool(opinions))):
+        teacher = TeacherReader(
+            "labeled_teacher", form := form_of(opinions, num_classes, processes)
+        )
+        logs = [teacher.logs(part, num_classes) for part in opinions or [x.float()]]
+        teacher.close(processes)
+        own_rows = own_rows._replace(teacher=torch.cat(logs))
 
-    context = context_for(settings, reader.num_classes, len(groups), device, processes)
-    estimator = settings.estimator_class().fit(ScoredBatch(x, rows, labels), context)
+    context = context_for(settings, num_classes, len(groups), device, processes)
+    estimator = settings.estimator_class().fit(own_rows, context)
     rows = rows.map(processes.cat)
     rows = rows[rows.canonical_order()].map(Tensor.cpu)
-    return Labeled(reader.num_classes, rows, groups, centroids, estimator)
+    return Labeled(num_classes, rows, groups, centroids, estimator, form), own_rows
 
 
 def read_unlabeled(
@@ -67,7 +87,10 @@ def read_unlabeled(
     settings: Settings,
     device: torch.device,
     processes: ProcessGroup = ALONE,
+    watcher: Watcher | None = None,
 ) -> State:
+    """The state for these unlabeled rows, each batch of which is also shown to `watcher`."""
+
     def context() -> Context:
         return context_for(
             settings, labeled.num_classes, len(categories.numbers), device, processes
@@ -78,6 +101,8 @@ def read_unlabeled(
     categories = Categories(
         "unlabeled_groups", settings.conditioning, labeled.groups, labeled.centroids
     )
+    form = labeled.teacher_form
+    teacher = None if form is None else TeacherReader("unlabeled_teacher", form)
     summary = estimator.start(context())
     confidence = confidence_histogram(torch.zeros(0, dtype=torch.float64, device=device))
     with processes.together():
@@ -87,18 +112,27 @@ def read_unlabeled(
             rows = summarize(scorer, x, categories.of(batch, len(x), device))
             reader.scan(rows.pseudo_score)
             confidence += confidence_histogram(rows.pseudo_score)
-            estimator.add(summary, ScoredBatch(x, rows), context())
+            scored = ScoredBatch(x, rows)
+            if teacher is not None:
+                opinions = as_opinions(teacher.name, batch.teacher, off_mps(x))
+                scored = scored._replace(teacher=teacher.logs(opinions, labeled.num_classes))
+            estimator.add(summary, scored, context())
+            if watcher is not None:
+                watcher.add(scored)
     reader.close(processes)
+    if teacher is not None:
+        teacher.close(processes)
     groups, renumbering = categories.agree(processes, device)
     labeled = labeled.regrouped(groups) if groups else labeled
 
     final = context_for(settings, labeled.num_classes, len(groups), device, processes)
+    final = replace(final, renumbering=renumbering)
+    if watcher is not None:
+        watcher.close(final)
     known = labeled.rows.map(lambda column: column.to(device))
     estimate: ScoreEstimate = PooledScores.of(known)
     if reader.rows:
-        estimate = labeled.estimator.estimate(
-            summary, known, replace(final, renumbering=renumbering)
-        )
+        estimate = labeled.estimator.estimate(summary, known, final)
     cells = Cells.of(estimate, PooledScores.of(known), final.num_categories, settings)
     return State(settings, labeled, processes.sum(confidence).cpu(), cells.thinned(settings))
 

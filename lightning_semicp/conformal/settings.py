@@ -24,6 +24,7 @@ class Settings:
         interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
         min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.
         confidence: Make min_coverage hold with this probability, not just on average.
+        max_coverage: Lower thresholds until they cover at most this on average.
         allow_empty: If false, an empty set becomes the top class.
         inputs: Whether the model gives "logits" or "probs".
         temperature: Divides the logits before the softmax.
@@ -37,6 +38,7 @@ class Settings:
     interpolate: bool = False
     min_coverage: float | None = None
     confidence: float | None = None
+    max_coverage: float | None = None
     allow_empty: bool = True
     inputs: str = "logits"
     temperature: float = 1.0
@@ -57,6 +59,10 @@ class Settings:
         for name in ("min_coverage", "confidence"):
             if (value := getattr(self, name)) is not None:
                 clean[name] = checks.proportion(name, value)
+        if self.max_coverage is not None:
+            clean["max_coverage"] = checks.proportion(
+                "max_coverage", self.max_coverage, or_one=True
+            )
         if self.confidence is not None and self.min_coverage is None:
             raise ValueError(
                 "`confidence` is the probability that `min_coverage` holds, "
@@ -82,9 +88,21 @@ class Settings:
     def estimator_class(self) -> type[Estimator]:
         return ESTIMATORS[self.estimator]
 
+    @property
+    def bounded(self) -> bool:
+        return self.min_coverage is not None or self.max_coverage is not None
+
+    def check_takes_teacher(self) -> None:
+        if not self.estimator_class.takes_teacher:
+            raise ValueError(
+                f"`estimator={self.estimator!r}` has no use for a teacher. Set `estimator='soft'`."
+            )
+
     def baseline(self) -> "Settings":
         """Those of plain split conformal with the same score and condition."""
-        return replace(self, estimator="split", min_coverage=None, confidence=None)
+        return replace(
+            self, estimator="split", min_coverage=None, confidence=None, max_coverage=None
+        )
 
     def flat(self) -> dict[str, Any]:
         """The settings as primitives, for a table or a run's config."""

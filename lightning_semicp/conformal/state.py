@@ -26,6 +26,7 @@ class Labeled:
     groups: tuple[Key, ...]  # sorted; empty unless the condition is "group"
     centroids: Centroids | None
     estimator: Estimator  # fitted to them
+    teacher_form: str | None = None  # that of the teacher's opinions, if there was one
 
     def regrouped(self, groups: tuple[Key, ...]) -> "Labeled":
         """The same rows, numbered among more `groups`."""

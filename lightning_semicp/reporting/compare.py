@@ -94,26 +94,33 @@ def print_runs(runs: list[Run]) -> None:
         "AvgSize",
         "split gap",
         "split size",
+        "estimated coverage",
+        "unlabeled size",
         "warnings",
     ]
     rows = []
     for run in runs:
         report, own, split = run.report, run.figures.semicp, run.figures.split
         settings = report.settings
-        floor = "" if settings.min_coverage is None else f", floor {settings.min_coverage:g}"
+        extras = "" if settings.min_coverage is None else f", floor {settings.min_coverage:g}"
+        extras += "" if settings.max_coverage is None else f", ceiling {settings.max_coverage:g}"
+        extras += "" if report.teacher_weight is None else f", teacher {report.teacher_weight:.2f}"
+        estimates = report.estimates.get("semicp")
         numbers = (own.cov_gap, own.avg_size, split.cov_gap, split.avg_size)
         rows.append(
             [
                 run.name,
                 f"{settings.alpha:g}",
                 settings.score,
-                settings.estimator + floor,
+                settings.estimator + extras,
                 settings.condition,
                 report.n_labeled,
                 report.n_unlabeled,
                 "in-sample" if run.role == "labeled" else run.role,
                 coverage_text(own),
                 *(f"{number:.2f}" for number in numbers),
+                coverage_text(estimates) if estimates else "",
+                f"{estimates.avg_size:.2f}" if estimates else "",
                 ", ".join(report.warnings),
             ]
         )
@@ -128,10 +135,16 @@ def write_runs(runs: list[Run], path: StrPath) -> None:
         | {"evaluated_on": run.role}
         | vars(run.figures.semicp)
         | {f"split_{name}": value for name, value in vars(run.figures.split).items()}
-        | {"warnings": " ".join(run.report.warnings)}
+        | {"warnings": " ".join(run.report.warnings), "teacher_weight": run.report.teacher_weight}
+        | {
+            ("split_" * (method == "split") + name.replace("/", "_")): value
+            for method, estimates in run.report.estimates.items()
+            for name, value in estimates.logged().items()
+        }
         for run in runs
     ]
-    write_csv(path, [list(records[0]), *(list(record.values()) for record in records)])
+    header = list(dict.fromkeys(key for record in records for key in record))
+    write_csv(path, [header, *([record.get(key) for key in header] for record in records)])
 
 
 def plot_runs(runs: list[Run]) -> Figure:

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_semicp.reporting.report import Figures, Report
+from lightning_semicp.reporting.report import Estimates, Figures, Report
 from lightning_semicp.reporting.text import printable
 from lightning_semicp.serving.files import Location, parent_of
 
@@ -33,7 +33,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     Console(width=10_000).print(table)
 
 
-def coverage_text(figures: Figures) -> str:
+def coverage_text(figures: Figures | Estimates) -> str:
+    if figures.coverage is None:
+        return ""
     return f"{figures.coverage:.1%} ({figures.coverage_low:.1%}-{figures.coverage_high:.1%})"
 
 
@@ -45,6 +47,8 @@ def print_report(report: Report, path: Location | None) -> None:
         f"rows, threshold {report.threshold:.6g} (split {report.split_threshold:.6g})"
     )
     print_figures(report)
+    if report.teacher_weight is not None:
+        print_line(f"The teacher earned a weight of {report.teacher_weight:.2f}, of at most 1.")
     if report.warnings:  # their messages are issued as Python warnings
         print_line(f"Warnings: {', '.join(report.warnings)}")
     if path is not None:
@@ -68,4 +72,10 @@ def print_figures(report: Report) -> None:
             row = [name, method, coverage_text(figures), f"{figures.cov_gap:.2f}"]
             row += [f"{figures.avg_size:.2f}", f"{figures.empty_rate:.1%}"]
             rows.append(row + [f"{gap:.2f}" for gap in gaps if gap is not None])
+    for method, estimates in {
+        own if k == "semicp" else k: v for k, v in report.estimates.items()
+    }.items():
+        gap = "" if estimates.cov_gap is None else f"{estimates.cov_gap:.2f}"
+        row = ["unlabeled (estimate)", method, coverage_text(estimates), gap]
+        rows.append([*row, f"{estimates.avg_size:.2f}", f"{estimates.empty_rate:.1%}"])
     print_table(header, rows)

@@ -11,7 +11,13 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inspection import estimated_scores, labeled_scores
 from lightning_semicp.reporting.details import Details
 
-COLORS = {"split": "#7f7f7f", "nnm": "#0072b2", "soft": "#d55e00", "oracle": "#009e73"}
+COLORS = {
+    "split": "#7f7f7f",
+    "nnm": "#0072b2",
+    "soft": "#d55e00",
+    "teacher": "#882255",
+    "oracle": "#009e73",
+}
 _EDGE = 1e-9  # the log-odds axis ends this close to 0 and 1
 
 

@@ -1,21 +1,26 @@
 """The report of a run: its settings, figures and warnings, and their logged names."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.codec import settings_from_document, settings_to_document
+from lightning_semicp.conformal.storage.migrations import settings_from_1
 from lightning_semicp.conformal.storage.specs import ByName, Maybe, decode, encode
 from lightning_semicp.serving.documents import Format, reading
 from lightning_semicp.serving.files import StrPath, read_text, write_text
 
-FORMAT = Format("lightning-semicp/report", 1, 2**24)
+FORMAT = Format("lightning-semicp/report", 2, 2**24)
 _FIGURES = {
     "rows": int,
     **dict.fromkeys(["coverage", "coverage_low", "coverage_high", "cov_gap"], float),
     **dict.fromkeys(["avg_size", "empty_rate"], float),
     **dict.fromkeys(["class_cov_gap", "group_cov_gap"], Maybe(float)),
+}
+_ESTIMATES = {
+    **dict.fromkeys(["avg_size", "empty_rate"], float),
+    **dict.fromkeys(["coverage", "coverage_low", "coverage_high", "cov_gap"], Maybe(float)),
 }
 _SCHEMA = {
     "n_labeled": int,
@@ -24,6 +29,8 @@ _SCHEMA = {
     "split_threshold": float,
     "figures": ByName({"semicp": _FIGURES, "split": _FIGURES}),
     "warnings": ByName(str),
+    "estimates": ByName(_ESTIMATES),
+    "teacher_weight": Maybe(float),
 }
 
 CALIBRATION_FILE = "calibration.json"
@@ -50,6 +57,25 @@ class Figures:
 
 
 @dataclass(frozen=True)
+class Estimates:
+    """What can be said of one calibration with no holdout rows."""
+
+    avg_size: float  # these two are measured on the unlabeled rows
+    empty_rate: float
+    coverage: float | None = None
+    coverage_low: float | None = None
+    coverage_high: float | None = None
+    cov_gap: float | None = None
+
+    def logged(self) -> dict[str, float]:
+        return {
+            f"{'unlabeled' if name in ('avg_size', 'empty_rate') else 'estimated'}/{name}": value
+            for name, value in vars(self).items()
+            if value is not None
+        }
+
+
+@dataclass(frozen=True)
 class Comparison:
     semicp: Figures
     split: Figures
@@ -64,6 +90,8 @@ class Report:
     split_threshold: float
     figures: dict[str, Comparison]  # by rows: "labeled" (in-sample), "holdout", "test"
     warnings: dict[str, str]
+    estimates: dict[str, Estimates] = field(default_factory=dict)  # for "semicp" and "split"
+    teacher_weight: float | None = None
 
     @classmethod
     def of(
@@ -77,6 +105,7 @@ class Report:
             baseline.marginal_threshold,
             figures,
             calibration.diagnostics.warnings,
+            teacher_weight=calibration.diagnostics.teacher_weight,
         )
 
     def with_warning(self, code: str, message: str) -> "Report":
@@ -97,6 +126,10 @@ class Report:
         for role, pair in self.figures.items():
             for prefix, figures in ((own, pair.semicp), (split, pair.split)):
                 metrics |= {f"{prefix}/{role}/{k}": v for k, v in figures.logged().items()}
+        for method, estimates in self.estimates.items():
+            metrics |= {f"{method}{suffix}/{k}": v for k, v in estimates.logged().items()}
+        if self.teacher_weight is not None:
+            metrics[f"{own}/teacher_weight"] = self.teacher_weight
         return metrics
 
     def save(self, path: StrPath) -> None:
@@ -107,7 +140,11 @@ class Report:
     def load(cls, path: StrPath) -> "Report":
         document = FORMAT.parse(read_text(path, FORMAT.most_bytes), path)
         with reading(path):
+            if document["version"] == 1:
+                settings_from_1(document["settings"])
+                document |= {"estimates": {}, "teacher_weight": None}
             body = decode(_SCHEMA, document, {}, 0)
+            body["estimates"] = {name: Estimates(**own) for name, own in body["estimates"].items()}
             figures = {
                 role: Comparison(Figures(**pair["semicp"]), Figures(**pair["split"]))
                 for role, pair in body["figures"].items()

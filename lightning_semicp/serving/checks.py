@@ -19,8 +19,8 @@ def number(name: str, value: Any) -> float:
     return float(str(value)) if isinstance(value, np.floating) else float(value)
 
 
-def proportion(name: str, value: Any) -> float:
-    if not 0 < (result := number(name, value)) < 1:
+def proportion(name: str, value: Any, *, or_one: bool = False) -> float:
+    if not (0 < (result := number(name, value)) < 1 or (or_one and result == 1)):
         raise ValueError(f"`{name}` must lie strictly between 0 and 1, but got {value!r}.")
     return result
 

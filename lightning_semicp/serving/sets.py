@@ -16,7 +16,7 @@ def with_tolerance(threshold: Array) -> Array:
     Scores that are equal on paper differ by rounding when they are summed in another order or by
     another runtime. The margin shrinks toward 0 and 1, where confident models' scores crowd.
     """
-    finite = threshold.clip(-1e300, 1e300)
+    finite = threshold.clip(-1e30, 1e30)
     return threshold + 1e-11 * abs(finite).clip(None, abs(1 - finite))  # type: ignore[no-any-return]
 
 

@@ -24,8 +24,11 @@ class Fitted(NamedTuple):
 Method = Callable[[Draw], Fitted]
 
 
-def run_estimator(estimator: Estimator, draw: Draw) -> Fitted:
-    (labeled, unlabeled), context = draw.batches, draw.scored.context
+def run_estimator(estimator: Estimator, draw: Draw, taught: bool = False) -> Fitted:
+    (labeled, unlabeled), context = (
+        draw.taught_batches if taught else draw.batches,
+        draw.scored.context,
+    )
     estimator = estimator.fit(labeled, context)
     estimator.add(summary := estimator.start(context), unlabeled, context)
     return Fitted(estimator, estimator.estimate(summary, draw.labeled, context))
@@ -35,6 +38,9 @@ def find_method(name: str) -> Method:
     estimators = {key: kind() for key, kind in ESTIMATORS.items()} | _BASELINES
     if match := re.fullmatch(r"nnm_([1-9]\d*)", name):
         return partial(run_estimator, Nearest(baselines.pseudo_scores, int(match[1])))
+    if name.startswith("stale_"):
+        method = find_method(name.removeprefix("stale_"))
+        return lambda draw: method(draw.stale())
     if name in estimators:
         return partial(run_estimator, estimators[name])
     if name in _SPECIAL:
@@ -52,7 +58,11 @@ def _random_match(draw: Draw) -> Fitted:
     return run_estimator(baselines.RandomMatch(draw.generator), draw)
 
 
-_SPECIAL: dict[str, Method] = {"oracle": _oracle, "random_match": _random_match}
+_SPECIAL: dict[str, Method] = {
+    "teacher": partial(run_estimator, ESTIMATORS["soft"](), taught=True),
+    "oracle": _oracle,
+    "random_match": _random_match,
+}
 _BASELINES: dict[str, Estimator] = {
     "naive": baselines.Naive(),
     "debias": baselines.Debias(),

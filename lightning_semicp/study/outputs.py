@@ -10,7 +10,9 @@ from torch import Tensor
 
 from lightning_semicp.conformal.conditions.groups import k_means
 from lightning_semicp.conformal.inputs.reader import Reader
+from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, form_of
 from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.conformal.runtime.processes import ALONE
 from lightning_semicp.serving.files import StrPath
 from lightning_semicp.serving.groups import (
     as_keys,
@@ -30,16 +32,19 @@ class Outputs:
     inputs: str = "logits"  # or "probs"
     groups: Tensor | None = None  # numbered from 0
     features: Tensor | None = None
+    teacher: Tensor | None = None  # base-2 log-probabilities [rows, K]
 
     @classmethod
     def load(cls, path: StrPath) -> "Outputs":
-        arrays, held = read_arrays(path, ("logits", "probs", "labels", "groups", "features"))
+        arrays, held = read_arrays(
+            path, ("logits", "probs", "labels", "groups", "features", "teacher")
+        )
         inputs = next((key for key in ("logits", "probs") if key in arrays), None)
         if inputs is None or "labels" not in arrays:
             raise ValueError(
                 f"{path} needs the keys 'labels' and either 'logits' or 'probs', but has {held}."
             )
-        used = [key for key in (inputs, "labels", "groups", "features") if key in arrays]
+        used = [key for key in (inputs, "labels", "groups", "features", "teacher") if key in arrays]
         lengths = {key: len(np.atleast_1d(arrays[key])) for key in used}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"{path} has arrays of unequal lengths: {lengths}.")
@@ -48,13 +53,18 @@ class Outputs:
         x = reader.outputs(arrays[inputs])
         labels = reader.labels(arrays["labels"], x)
         reader.close()
-        groups = features = None
+        groups = features = teacher = None
         if "groups" in arrays:
             keys = as_keys(f"groups in {path}", arrays["groups"])
             groups = torch.from_numpy(index_among(sorted_keys(keys), keys))
         if "features" in arrays:
             features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
-        return cls(Path(path).stem, x, labels, inputs, groups, features)
+        if "teacher" in arrays:
+            opinions = as_opinions(name := f"teacher in {path}", arrays["teacher"], x)
+            second = TeacherReader(name, form_of([opinions], x.shape[1], ALONE))
+            teacher = second.logs(opinions, x.shape[1])
+            second.close(ALONE)
+        return cls(Path(path).stem, x, labels, inputs, groups, features, teacher)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -90,8 +100,9 @@ class Outputs:
                 f"{other.name} holds {other.inputs} for {other.x.shape[1]} classes, but "
                 f"{self.name} holds {self.inputs} for {self.x.shape[1]}. Use one model."
             )
-        features = None
-        if self.features is not None and other.features is not None:
-            features = torch.cat([self.features, other.features])
+        features, teacher = (
+            None if own is None or theirs is None else torch.cat([own, theirs])
+            for own, theirs in ((self.features, other.features), (self.teacher, other.teacher))
+        )
         x, labels = torch.cat([self.x, other.x]), torch.cat([self.labels, other.labels])
-        return Outputs(self.name, x, labels, self.inputs, None, features)
+        return Outputs(self.name, x, labels, self.inputs, None, features, teacher)

@@ -18,17 +18,19 @@ class Plan:
         test: The number of test rows. By default 20% of a file's rows, at most 2,000.
         per_cell: Multiply n by the number of classes or groups, under those conditions.
         scores: Scores, such as thr or "aps(randomized=True)".
-        methods: What to set between split and oracle: nnm, soft, naive, debias, random_match,
-            nearest_confidence, nearest_scores, nearest_logits, nearest_features, or nnm_K for the
-            mean of K neighbours.
+        methods: What to set between split and oracle: nnm, soft, teacher, naive, debias,
+            random_match, nearest_confidence, nearest_scores, nearest_logits, nearest_features, or
+            nnm_K for the mean of K neighbours. With labeled_from, stale_nnm and stale_soft take
+            their unlabeled rows from that file too.
         conditions: Any of marginal, class, group and cluster.
         interpolate: Whether to interpolate thresholds; [false, true] tries both.
         noise: Levels of noise on the logits, which lower the model's accuracy.
         alpha: The share of rows whose set may miss the true class.
         min_coverage: A floor for the methods; split and oracle go without.
         confidence: The probability with which the floor holds.
+        max_coverage: A ceiling, likewise.
         num_groups: How many groups k-means looks for, in a file with features and no groups.
-        diagnostics: Also count how often each warning is raised, and the interval holds.
+        diagnostics: Also count the warnings, and judge the estimates of coverage.
         trials: How often to reshuffle the rows for each setting.
         seed: Seeds the shuffles and everything else.
     """
@@ -45,6 +47,7 @@ class Plan:
     alpha: float = 0.1
     min_coverage: float | None = None
     confidence: float | None = None
+    max_coverage: float | None = None
     num_groups: int = 20
     diagnostics: bool = False
     trials: int = 300
@@ -52,7 +55,13 @@ class Plan:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None and name not in ("N", "test", "min_coverage", "confidence"):
+            if value is None and name not in (
+                "N",
+                "test",
+                "min_coverage",
+                "confidence",
+                "max_coverage",
+            ):
                 raise ValueError(f"`{name}` has no value. Give one, or leave the key out.")
             if value == []:
                 raise ValueError(f"`{name}` is an empty list. Give at least one value.")
@@ -76,6 +85,7 @@ class Plan:
                 interpolate=interpolate,
                 min_coverage=self.min_coverage,
                 confidence=self.confidence,
+                max_coverage=self.max_coverage,
                 inputs=inputs,
                 seed=self.seed,
             )

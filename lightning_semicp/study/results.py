@@ -1,12 +1,18 @@
 """A study's results: means over trials, and the paper's "improvement"."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.stats import betabinom
+
 from lightning_semicp.study.trial import Trial
+
+_MOST_LABELS = 4096  # beyond this, the test rows' own noise hides any difference
 
 
 class Setting(NamedTuple):
@@ -26,6 +32,8 @@ class Result:
 
     setting: Setting
     trials: dict[str, list[Trial]]
+    alpha: float
+    test_rows: int
 
     def values(self, method: str, figure: str) -> list[float]:
         return [getattr(trial, figure) for trial in self.trials[method]]
@@ -45,6 +53,14 @@ class Result:
         if diagnosed := [(t.coverage, t.diagnostics) for t in trials if t.diagnostics]:
             intervals = ((coverage, *d.coverage_interval) for coverage, d in diagnosed)
             record["interval_held"] = fmean(low <= c <= high for c, low, high in intervals)
+            record["interval_width"] = 100 * fmean(
+                b - a for _, d in diagnosed for a, b in [d.coverage_interval]
+            )
+            record["in_sample_error"] = 100 * fmean(abs(t.in_sample - t.coverage) for t in trials)
+            pairs = [(t.coverage, t.estimate) for t in trials if t.estimate]
+            record["estimate_error"] = 100 * fmean(abs(e.coverage - c) for c, e in pairs)
+            record["estimate_held"] = fmean(e.low <= c <= e.high for c, e in pairs)
+            record["estimate_width"] = 100 * fmean(e.high - e.low for _, e in pairs)
             raised = Counter(code for _, d in diagnosed for code in d.warnings)
             record["warnings"] = {code: count / len(trials) for code, count in raised.items()}
         return record
@@ -83,4 +99,23 @@ def _means(results: Sequence[Result], method: str) -> dict[str, float | None]:
     return {figure: mean(method, figure) for figure in figures} | {
         "gap_improvement": improvement("cov_gap"),
         "size_improvement": improvement("avg_size"),
+        "split_labels": _split_labels(results, mean(method, "cov_gap")),
     }
+
+
+def _split_labels(results: Sequence[Result], gap: float) -> int | None:
+    """The labeled rows with which split conformal has that mean gap, by its Beta law."""
+    if any(result.setting.condition != "marginal" for result in results):
+        return None
+    target, sizes = 1 - results[0].alpha, Counter(result.test_rows for result in results)
+
+    def reaches(n: int) -> bool:
+        total = 0.0
+        for rows, count in sizes.items():
+            hits = np.arange(rows + 1)
+            chances = betabinom.pmf(hits, rows, (n + 1) * target, (n + 1) * (1 - target))
+            total += count * 100 * chances @ abs(hits / rows - target)
+        return total / len(results) <= gap
+
+    n = bisect_left(range(_MOST_LABELS), True, lo=1, key=reaches)
+    return n if n < _MOST_LABELS else None

@@ -34,7 +34,8 @@ def run_study(files: Sequence[Outputs], plan: Plan, shifted: Outputs | None = No
                     draws = draws_of(scored, plan, n, N, test, extra)
                     how = (settings.condition, settings.interpolate, str(settings.score))
                     setting = Setting(outputs.name, noise, accuracy, *how, n, N)
-                    results.append(Result(setting, _trials(draws, plan, settings, bar)))
+                    trials = _trials(draws, plan, settings, bar)
+                    results.append(Result(setting, trials, plan.alpha, test))
     return results
 
 

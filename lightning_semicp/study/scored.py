@@ -1,12 +1,13 @@
 """A file's rows, scored once for all trials, and one trial's draw from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
 from lightning_semicp.conformal.inputs.rows import (
     LabeledRows,
     Rows,
@@ -51,6 +52,7 @@ class Draw:
     unlabeled_index: Tensor
     test_index: Tensor
     generator: torch.Generator
+    spare_index: Tensor  # the shifted rows that are not labeled
 
     @classmethod
     def of(
@@ -59,9 +61,10 @@ class Draw:
         """Labeled rows come from the last `shifted` rows, if there are any."""
         own = len(scored.outputs) - shifted
         order = torch.randperm(own, generator=generator)
-        labeled = (own + torch.randperm(shifted, generator=generator) if shifted else order)[-n:]
+        others = own + torch.randperm(shifted, generator=generator)
+        labeled = (others if shifted else order)[-n:]
         labeled = labeled[scored.labeled[labeled].canonical_order()]
-        return cls(scored, labeled, order[test : test + N], order[:test], generator)
+        return cls(scored, labeled, order[test : test + N], order[:test], generator, others[:-n])
 
     @cached_property
     def labeled(self) -> LabeledRows:
@@ -73,17 +76,43 @@ class Draw:
 
     @cached_property
     def batches(self) -> tuple[ScoredBatch, ScoredBatch]:
-        """The labeled and the unlabeled rows, as an estimator takes them."""
-        outputs, few, many = self.scored.outputs, self.labeled_index, self.unlabeled_index
-        features = (
-            (None, None)
-            if outputs.features is None
-            else (outputs.features[few], outputs.features[many])
-        )
+        """The labeled and the unlabeled rows, as an estimator takes them; with no teacher."""
+        outputs, few = self.scored.outputs, self.labeled_index
+
+        def batch(index: Tensor, rows: Rows, labels: Tensor | None) -> ScoredBatch:
+            features = None if outputs.features is None else outputs.features[index]
+            return ScoredBatch(outputs.x.index_select(0, index), rows, labels, features)
+
+        labeled = batch(few, self.labeled, outputs.labels[few])
+        return labeled, batch(self.unlabeled_index, self.unlabeled, None)
+
+    @cached_property
+    def taught_batches(self) -> tuple[ScoredBatch, ScoredBatch]:
+        if (teacher := self.scored.outputs.teacher) is None:
+            raise ValueError(f"The method `teacher` needs 'teacher' in {self.scored.outputs.name}.")
+        labeled, unlabeled = self.batches
         return (
-            ScoredBatch(outputs.x[few], self.labeled, outputs.labels[few], features[0]),
-            ScoredBatch(outputs.x.index_select(0, many), self.unlabeled, None, features[1]),
+            labeled._replace(teacher=teacher[self.labeled_index]),
+            unlabeled._replace(teacher=teacher[self.unlabeled_index]),
         )
+
+    @cached_property
+    def coverage_estimator(self) -> CoverageEstimator:
+        labeled, unlabeled = self.batches
+        return CoverageEstimator.fit(labeled, unlabeled.x, None, self.scored.context)
+
+    def sets(self, index: Tensor, limits: np.ndarray) -> Tensor:
+        """The sets of some rows, given each category's threshold."""
+        own = torch.from_numpy(limits)
+        if self.scored.settings.conditioning.by_group:
+            own = own[self.scored.unlabeled.category[index], None]
+        return self.scored.all_scores[index] <= own
+
+    def stale(self) -> "Draw":
+        """This draw with unlabeled rows from where the labeled ones came from."""
+        if not len(self.spare_index):
+            raise ValueError("The `stale_` methods need `labeled_from`, with rows to spare.")
+        return replace(self, unlabeled_index=self.spare_index[: len(self.unlabeled_index)])
 
     @cached_property
     def known(self) -> PooledScores:

@@ -13,6 +13,13 @@ from lightning_semicp.study.results import Result, Setting, overall, records
 
 FORMAT = "lightning-semicp/study"
 VERSION = 1
+_DIAGNOSED = [
+    "in-sample error",
+    "estimate's error",
+    "interval held, width",
+    "estimate's",
+    "warnings",
+]
 
 
 def print_results(results: Sequence[Result]) -> None:
@@ -20,9 +27,10 @@ def print_results(results: Sequence[Result]) -> None:
     varied = {key for key in Setting._fields if len({row[key] for row in rows}) > 1}
     shown = [key for key in Setting._fields if key in varied | {"file", "score", "n", "N"}]
     figures = ["method", "coverage", "CovGap", "over", "under", "AvgSize", "improvement"]
+    figures.append("labels for split")
     diagnosed = any("warnings" in row for row in rows)
     print_table(
-        shown + figures + ["interval held", "warnings"] * diagnosed,
+        shown + figures + _DIAGNOSED * diagnosed,
         (
             [f"{row[key]:.3g}" if isinstance(row[key], float) else row[key] for key in shown]
             + _figures(row)
@@ -48,12 +56,15 @@ def _figures(row: dict[str, Any]) -> list[Any]:
         f"{row['coverage']:.1%}",
         *map(with_error, ("cov_gap", "over_cov_gap", "under_cov_gap", "avg_size")),
         "" if improvement is None else f"{improvement:.0%}",
+        row["split_labels"] or "",
     ]
 
 
 def _diagnostics(row: dict[str, Any]) -> list[Any]:
     rates = ", ".join(f"{code} {rate:.0%}" for code, rate in row["warnings"].items())
-    return [f"{row['interval_held']:.0%}", rates]
+    cells = [f"{row[key]:.1f}" for key in ("in_sample_error", "estimate_error")]
+    cells += [f"{row[f'{k}_held']:.0%}, {row[f'{k}_width']:.1f}" for k in ("interval", "estimate")]
+    return [*cells, rates]
 
 
 def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:

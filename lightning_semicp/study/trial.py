@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_semicp.conformal.conditions.cells import Cells
+from lightning_semicp.conformal.coverage_estimate import CoverageEstimate
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
 from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.settings import Settings
@@ -20,6 +21,8 @@ class Trial(NamedTuple):
     under_cov_gap: float
     avg_size: float
     diagnostics: Diagnostics | None
+    estimate: CoverageEstimate | None  # with the diagnostics, as is the in-sample coverage
+    in_sample: float
 
     @property
     def cov_gap(self) -> float:
@@ -27,7 +30,7 @@ class Trial(NamedTuple):
 
 
 def settings_for(method: str, settings: Settings) -> Settings:
-    """Split conformal and the oracle go without a floor."""
+    """Split conformal and the oracle go without bounds."""
     return settings.baseline() if method in ("split", "oracle") else settings
 
 
@@ -46,7 +49,7 @@ def run_trial(draw: Draw, fitted: Fitted, settings: Settings, diagnosed: bool = 
         np.bincount(categories, covered)[rows > 0] / rows[rows > 0] - (1 - settings.alpha)
     )
 
-    diagnostics = None
+    diagnostics = estimate = None
     if diagnosed:
         groups = tuple(range(count)) if settings.conditioning.by_group else ()
         labeled = Labeled(scored.outputs.x.shape[1], draw.labeled, groups, None, fitted.estimator)
@@ -54,10 +57,15 @@ def run_trial(draw: Draw, fitted: Fitted, settings: Settings, diagnosed: bool = 
             confidence_histogram(draw.unlabeled.pseudo_score) * fitted.estimator.uses_unlabeled
         )
         diagnostics = diagnose(State(settings, labeled, confidence, cells))
+        estimate = draw.coverage_estimator(
+            *(draw.sets(i, limits) for i in (draw.labeled_index, draw.unlabeled_index))
+        )
     return Trial(
         coverage=float(covered.mean()),
         over_cov_gap=float(gaps.clip(min=0).mean()),
         under_cov_gap=float((-gaps).clip(min=0).mean()),
         avg_size=int(np.count_nonzero(sets)) / len(sets),
         diagnostics=diagnostics,
+        estimate=estimate,
+        in_sample=float(np.mean(draw.known.scores.numpy() <= limits[draw.known.categories])),
     )

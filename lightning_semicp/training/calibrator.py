@@ -30,6 +30,8 @@ from lightning_semicp.training.evaluation import evaluate
 from lightning_semicp.training.feature_groups import find_centers
 from lightning_semicp.training.forward.inference import Inference
 from lightning_semicp.training.forward.logits import Accessors
+from lightning_semicp.training.forward.teacher import Teacher, teaching
+from lightning_semicp.training.tracking import UnlabeledTracker
 
 Outputs = Callable[[Source], Iterable[Batch]]
 
@@ -50,12 +52,17 @@ class Calibrator:
     num_groups: int
     class_names: tuple[str, ...] | None
     save_outputs: bool
+    teacher: Teacher | None
 
     def __post_init__(self) -> None:
         checks.whole("num_groups", self.num_groups, least=1)
         for name, function in self.accessors._asdict().items():
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` must be a function, but got {function!r}.")
+        if self.teacher is not None:
+            self.settings.check_takes_teacher()
+            if not callable(self.teacher):
+                raise TypeError("`teacher` must be a network, or a function of the batch.")
         ways = (self.group_layer is not None) + (self.accessors.groups_fn is not None)
         if ways > self.settings.conditioning.by_group:
             raise ValueError(
@@ -88,10 +95,13 @@ class Calibrator:
         kept: list[Batch] = []
 
         centroids = self._centroids(outputs, sources, inference)
-        batches: Iterable[Batch] = _keeping(outputs(sources.labeled), kept)
-        labeled = read_labeled(batches, settings, device_of(device), centroids, processes)
-        batches = outputs(unlabeled) if unlabeled else ()
-        state = read_unlabeled(batches, labeled, settings, device_of(device), processes)
+        home = device_of(device)
+        with teaching(self.teacher, inference.trainer) as taught:
+            batches: Iterable[Batch] = _keeping(taught(outputs(sources.labeled)), kept)
+            labeled, own_rows = read_labeled(batches, settings, home, centroids, processes)
+            batches = taught(outputs(unlabeled)) if unlabeled else ()
+            tracker = UnlabeledTracker(labeled, own_rows)
+            state = read_unlabeled(batches, labeled, settings, home, processes, tracker)
         calibration = Calibration(state)
 
         pair = (calibration, calibration.baseline())
@@ -103,7 +113,9 @@ class Calibrator:
 
         found = [evaluation for evaluation in evaluations if evaluation]
         report = Report.of(*pair, {e.details.role: e.comparison for e in found})
-        if unlabeled and not calibration.n_unlabeled:
+        if calibration.n_unlabeled:
+            report = replace(report, estimates=tracker.estimates(*pair))
+        elif unlabeled:
             report = report.with_warning("no_unlabeled_rows", NO_UNLABELED_ROWS)
         if len(found) < len(evaluations):
             report = report.with_warning("no_holdout_rows", "The holdout loader gave no rows.")
@@ -190,7 +202,8 @@ def _keeping(batches: Iterable[Batch], kept: list[Batch]) -> Iterator[Batch]:
                 # A copy, because CUDA graphs reuse the memory of a model's output.
                 outputs=as_tensor("the model's output", batch.outputs).clone(),
                 features=None if batch.features is None else pooled(batch.features),
-                inputs=None if kept else batch.inputs,  # the first batch gives the examples
+                teacher=None,
+                source=None if kept else batch.source,  # the first batch gives the examples
             )
         )
-        yield kept[-1]._replace(inputs=batch.inputs)
+        yield kept[-1]._replace(source=batch.source, teacher=batch.teacher)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
+from torch import nn
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.settings import Settings
@@ -48,6 +49,7 @@ class SemiCPCallback(EitherCallback):
         logits_fn: Gives the logits for `(module, batch)`, in place of the module's forward.
         labels_fn: Takes the labels from a batch.
         groups_fn: Takes the groups from a batch, for `condition="group"`.
+        teacher: A second network, or a function of the batch, for `estimator="soft"`.
         group_layer: Find groups by k-means on this layer's output, for `condition="group"`.
         num_groups: How many groups k-means looks for.
         class_names: A list, or a mapping between names and indices. By default the datamodule's
@@ -69,6 +71,7 @@ class SemiCPCallback(EitherCallback):
         logits_fn: Callable[[Any, Any], Any] | None = None,
         labels_fn: Callable[[Any], Any] | None = None,
         groups_fn: Callable[[Any], Any] | None = None,
+        teacher: nn.Module | Callable[[Any], Any] | None = None,
         group_layer: str | None = None,
         num_groups: int = 20,
         class_names: Sequence[str] | Mapping[Any, Any] | None = None,
@@ -88,7 +91,13 @@ class SemiCPCallback(EitherCallback):
         self._specs = {role: check_spec(role, spec) for role, spec in specs.items()}
         names = None if class_names is None else as_class_names(class_names)
         self._calibrator = Calibrator(
-            self.settings, self.accessors, group_layer, num_groups, names, self.save_outputs
+            self.settings,
+            self.accessors,
+            group_layer,
+            num_groups,
+            names,
+            self.save_outputs,
+            teacher,
         )
         self._store = ResultStore()
         self._position = 0

@@ -17,6 +17,7 @@ from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details, Example
 from lightning_semicp.reporting.report import Comparison, Figures
+from lightning_semicp.training.data.batches import inputs_of
 
 _EXAMPLES = 16
 
@@ -78,8 +79,9 @@ class _Recorder:
         for column, part in zip(self.columns, values, strict=True):
             column.append(part)
         for row in range(min(len(x), _EXAMPLES - len(self.first))):
-            is_image = isinstance(batch.inputs, Tensor) and batch.inputs.ndim == 4
-            self.first.append((batch.inputs[row] if is_image else None, labels[row], sets[row]))
+            inputs = inputs_of(batch.source)
+            is_image = isinstance(inputs, Tensor) and inputs.ndim == 4
+            self.first.append((inputs[row] if is_image else None, labels[row], sets[row]))
 
     def details(self, role: str, processes: ProcessGroup) -> Details:
         examples = [

@@ -165,3 +165,23 @@ def test_bad_files_and_options_are_named(capsys, arrays, options, message):
     np.savez("bad.npz", **arrays)
     assert main(["study", "bad.npz", *options]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_stale_methods_take_the_unlabeled_rows_from_before_the_shift():
+    before = Outputs(
+        "before",
+        torch.tensor(3 * X),
+        torch.tensor((3 * X + np.random.default_rng(0).gumbel(size=X.shape)).argmax(1)),
+    )
+    (result,) = run_study(
+        [OUTPUTS], Plan(n=[200], methods=["stale_soft", "soft"], trials=10), before
+    )
+    assert result.mean("stale_soft", "coverage") < 0.6 < 0.8 < result.mean("soft", "coverage")
+    with pytest.raises(ValueError, match="labeled_from"):
+        run_study([OUTPUTS], Plan(n=[200], methods=["stale_nnm"]))
+
+
+def test_split_conformal_is_worth_its_own_labels():
+    (result,) = run_study([OUTPUTS], Plan(n=[49], N=[50], test=2000, trials=400))
+    assert result.record("split")["split_labels"] == pytest.approx(49, rel=0.25)
+    assert result.record("oracle")["split_labels"] == pytest.approx(99, rel=0.25)

@@ -88,6 +88,11 @@ SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
     "sharded objects": (LOADERS["sharded objects"], {"logits_fn": lambda m, batch: m(batch[0].x)}),
     "randomized": (LOADERS["plain"], {"score": "saps", "min_coverage": 0.8}),
     "soft": (LOADERS["a process with no rows"], {"estimator": "soft", "condition": "class"}),
+    "teacher": (
+        LOADERS["a process with no rows"],
+        {"estimator": "soft", "teacher": torch.nn.Identity()},
+    ),
+    "ceiling": (with_groups, {"condition": "group", "max_coverage": 0.8}),
     "clusters": (LOADERS["plain"], {"condition": "cluster", "interpolate": True}),
     "groups": (with_groups, {"condition": "group"}),
     "soft groups": (with_groups, {"condition": "group", "estimator": "soft"}),

@@ -1,15 +1,59 @@
-"""A floor under coverage that rests on the labeled rows alone.
+"""A floor and a ceiling on coverage, which rest on the labeled rows alone.
 
-A set contains split conformal's set once its threshold is at least that method's, and so inherits
-its guarantee, whatever the estimator made of the unlabeled rows.
+A set contains split conformal's set once its threshold is at least that method's, and lies within
+it once its threshold is at most that method's. So it inherits both guarantees, whatever the
+estimator made of the unlabeled rows.
 """
 
 import math
 from bisect import bisect_left
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from scipy.special import betaincc
+from torch import Tensor
 
+from lightning_semicp.conformal.quantiles.estimates import PooledScores
 from lightning_semicp.serving.ranks import as_fraction, conformal_rank, rows_needed
+
+if TYPE_CHECKING:
+    from lightning_semicp.conformal.settings import Settings
+
+
+class Bounds(NamedTuple):
+    """The least and the most that each of several thresholds may be."""
+
+    floor: Tensor
+    ceiling: Tensor
+
+    @classmethod
+    def of(
+        cls, labeled: PooledScores, cell_of: Tensor, count: int, settings: "Settings"
+    ) -> "Bounds":
+        """For each category [categories], from the scores in its cell, one of `count`."""
+        floor = labeled.scores.new_full((count,), -math.inf)
+        ceiling = -floor
+        if settings.bounded:
+            scores = labeled.distribution(cell_of, count)
+        if settings.min_coverage is not None:
+            level = {"min_coverage": settings.min_coverage, "confidence": settings.confidence}
+            floor = scores.smallest(partial(floor_rank, **level))  # type: ignore[arg-type]
+        if settings.max_coverage is not None:
+            rank = partial(ceiling_rank, max_coverage=settings.max_coverage)
+            no_rank = torch.tensor([not rank(size) for size in scores.sizes.tolist()])
+            ceiling = scores.smallest(rank).masked_fill(no_rank.to(floor.device), -math.inf)
+        return cls(floor[cell_of], ceiling[cell_of])
+
+    def hold(self, thresholds: Tensor) -> Tensor:
+        """`thresholds` within the bounds. Where those cross, the floor wins."""
+        return thresholds.minimum(self.ceiling).maximum(self.floor)
+
+    def first(self) -> "Bounds":
+        return Bounds(self.floor[:1], self.ceiling[:1])
+
+    def cpu(self) -> "Bounds":
+        return Bounds(self.floor.cpu(), self.ceiling.cpu())
 
 
 def floor_rank(size: int, min_coverage: float, confidence: float | None) -> int:
@@ -25,6 +69,15 @@ def floor_rank(size: int, min_coverage: float, confidence: float | None) -> int:
         return bool(betaincc(rank, size + 1 - rank, min_coverage) >= confidence)
 
     return 1 + bisect_left(range(1, size + 1), True, key=holds)
+
+
+def ceiling_rank(size: int, max_coverage: float) -> int:
+    """Which of `size` sorted labeled scores covers at most `max_coverage`; 0 if none does.
+
+    >>> ceiling_rank(20, 0.96)
+    20
+    """
+    return math.floor((size + 1) * as_fraction(max_coverage))
 
 
 def labels_needed(min_coverage: float, confidence: float | None) -> int:

@@ -1,14 +1,12 @@
 """Each cell's distribution of scores, and the threshold that each category takes."""
 
-import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.conditions.bounds import floor_rank
+from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.conformal.settings import Settings
@@ -22,13 +20,13 @@ class Thresholds(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Score distributions and floors, for all rows together and for each cell."""
+    """Score distributions and bounds, for all rows together and for each cell."""
 
     marginal: Distribution
-    marginal_floor: Tensor  # [1]
+    marginal_bounds: Bounds  # [1]
     own: Distribution | None  # None under the marginal condition
     cell_of: Tensor  # [categories]: each one's cell in `own`, or -1 if it has none
-    floors: Tensor  # [categories]
+    bounds: Bounds  # [categories]
 
     @classmethod
     def of(
@@ -37,16 +35,16 @@ class Cells:
         """The cells of `count` categories."""
         together = labeled.categories.new_zeros(count)
         marginal = estimate.distribution(together, 1)
-        marginal_floor = _floors(labeled, together, 1, settings)
+        marginal_bounds = Bounds.of(labeled, together, 1, settings).first()
         if settings.conditioning.marginal:
-            return cls(marginal, marginal_floor, None, together - 1, marginal_floor)
+            return cls(marginal, marginal_bounds, None, together - 1, marginal_bounds)
         cells = settings.conditioning.assign(estimate, labeled, count, settings)
         return cls(
             marginal,
-            marginal_floor,
+            marginal_bounds,
             cells.estimate.distribution(cells.cell_of, cells.num_cells),
             torch.where(cells.cell_of < cells.with_threshold, cells.cell_of, -1),
-            _floors(cells.labeled, cells.cell_of, cells.num_cells, settings)[cells.cell_of],
+            Bounds.of(cells.labeled, cells.cell_of, cells.num_cells, settings),
         )
 
     def thinned(self, settings: Settings) -> "Cells":
@@ -54,10 +52,10 @@ class Cells:
         level = (settings.alpha, settings.interpolate)
         return Cells(
             self.marginal.thinned(*level, steps=20_000),
-            self.marginal_floor.cpu(),
+            self.marginal_bounds.cpu(),
             self.own and self.own.thinned(*level, steps=1000),
             self.cell_of.cpu(),
-            self.floors.cpu(),
+            self.bounds.cpu(),
         )
 
     def thresholds(self, alpha: float, interpolate: bool) -> Thresholds:
@@ -69,13 +67,4 @@ class Cells:
             if interpolate:
                 by_cell = self.own.threshold(alpha, interpolate=True)
             own = torch.where(borrowed, marginal, by_cell[self.cell_of])
-        return Thresholds(
-            marginal.maximum(self.marginal_floor)[0], own.maximum(self.floors), borrowed
-        )
-
-
-def _floors(labeled: PooledScores, cell_of: Tensor, count: int, settings: Settings) -> Tensor:
-    if settings.min_coverage is None:
-        return labeled.scores.new_full((count,), -math.inf)
-    rank = partial(floor_rank, min_coverage=settings.min_coverage, confidence=settings.confidence)
-    return labeled.distribution(cell_of, count).smallest(rank)
+        return Thresholds(self.marginal_bounds.hold(marginal)[0], self.bounds.hold(own), borrowed)

@@ -23,9 +23,9 @@ class ByCluster(ByClass):
     def assign(
         self, estimate: ScoreEstimate, labeled: PooledScores, count: int, settings: "Settings"
     ) -> Assignment:
-        # A floor needs labeled rows that had no say in the clusters. Estimated scores carry
-        # traces of all labeled rows, so with a floor the clusters do without them.
-        source = estimate if settings.min_coverage is None else labeled
+        # A bound needs labeled rows that had no say in the clusters. Estimated scores carry
+        # traces of all labeled rows, so with a bound the clusters do without them.
+        source = labeled if settings.bounded else estimate
         share, wanted = plan_clusters(source.counts(count))
         part, _ = source.split(share, settings.seed)
         cell_of, clusters = find_clusters(part, part.counts(count), wanted, settings.seed)

@@ -44,6 +44,7 @@ class Estimator(ABC):
     """
 
     uses_unlabeled: ClassVar[bool] = True
+    takes_teacher: ClassVar[bool] = False
     schema: ClassVar[Any] = None  # of `to_document`, in the terms of `storage/specs.py`
 
     def fit(self, labeled: ScoredBatch, context: Context) -> "Estimator":
@@ -68,6 +69,11 @@ class Estimator(ABC):
     def warnings(self, exam: Examination) -> dict[str, str]:
         """Messages by code, about faults that are this estimator's own."""
         return {}
+
+    @property
+    def teacher_weight(self) -> float | None:
+        """From 0 to 1: how far the labeled rows led it to trust its teacher, if it had one."""
+        return None
 
     def to_document(self) -> Any:
         """What `fit` has learnt, as dicts, lists, numbers and tensors."""

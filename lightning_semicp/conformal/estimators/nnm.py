@@ -26,9 +26,13 @@ class NNM(RowEstimator):
         reason = exam.n_unlabeled and (_smeared(exam) if has_ties else _often_wrong(exam))
         if not reason:
             return {}
+        alpha = exam.settings.alpha
+        bounds = (
+            f"min_coverage={max(0.01, 1 - 1.5 * alpha):.4g}, max_coverage={1 - 0.4 * alpha:.4g}"
+        )
         return {
             "nnm_regime": f"{reason} There NNM tends to miss the target by more than split "
-            "conformal does. Use `estimator='soft'`."
+            f"conformal does. Pass `estimator='soft'`, or to keep NNM, `{bounds}`."
         }
 
 

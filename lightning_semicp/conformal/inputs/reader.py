@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.inputs.teacher import TeacherRows
 from lightning_semicp.conformal.inputs.tensors import (
     as_labels,
     as_outputs,
@@ -27,17 +28,28 @@ class Batch(NamedTuple):
     labels: Any = None
     groups: Any = None
     features: Tensor | None = None
-    inputs: Any = None
+    source: Any = None  # the loader's own batch
+    teacher: Any = None
 
 
-def batches_with(outputs: Any, name: str, groups: Any, features: Any = None) -> Iterator[Batch]:
-    """The batches of `outputs`, each with its slice of the `groups` or `features` of all rows."""
+def batches_with(
+    outputs: Any, name: str, groups: Any, features: Any = None, teacher: Any = None
+) -> Iterator[Batch]:
+    """The batches of `outputs`, each with its slice of the others, which are for all rows."""
+    opinions = None if teacher is None else TeacherRows("unlabeled_teacher", teacher)
     keys = None if groups is None else as_keys(name, groups)
     start = 0
     for part in () if outputs is None else batches_of(outputs):
         part = as_tensor("unlabeled_logits", inputs.logits_of(part))
         rows = slice(start, start := start + (len(part) if part.ndim else 1))
-        yield Batch(part, None, keys and keys[rows], None if features is None else features[rows])
+        yield Batch(
+            part,
+            groups=keys and keys[rows],
+            features=None if features is None else features[rows],
+            teacher=opinions and opinions.take(rows.stop - rows.start),
+        )
+    if opinions is not None:
+        opinions.close()
     if keys is not None and len(keys) != start:
         raise ValueError(f"`{name}` has {len(keys)} entries, but there are {start} unlabeled rows.")
 

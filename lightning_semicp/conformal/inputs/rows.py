@@ -60,6 +60,7 @@ class ScoredBatch(NamedTuple):
     rows: Rows
     labels: Tensor | None = None
     features: Tensor | None = None
+    teacher: Tensor | None = None  # its base-2 log-probabilities [B, K], up to a constant
 
 
 def summarize(scorer: Scorer, x: Tensor, categories: Tensor | None = None) -> Rows:

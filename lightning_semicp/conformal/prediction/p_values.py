@@ -16,16 +16,21 @@ def p_values(state: State, x: Tensor, group_index: Tensor | None) -> Tensor:
     scores = chunked(settings.scorer.of_classes, x)
     # For each category, and last for unseen groups. The marginal distribution is cell -1.
     cell_of = pad(torch.where(state.thresholds.borrowed, -1, cells.cell_of), (0, 1), value=-1)
-    floors = with_tolerance(torch.cat([cells.floors, cells.marginal_floor])).to(x.device)
+    both = zip(cells.bounds, cells.marginal_bounds, strict=True)
+    bounds = with_tolerance(torch.stack([torch.cat(pair) for pair in both])).to(x.device)
 
     def of_cell(cell: int, own: Tensor) -> Tensor:
         distribution = cells.own if cell >= 0 and cells.own else cells.marginal
         return _within_cell(distribution, max(cell, 0), own, settings.interpolate)
 
     if group_index is None:
-        dim, cell_of, floors = 1, cell_of[:-1], floors[:-1]
+        dim, cell_of, bounds = 1, cell_of[:-1], bounds[:, :-1]
     else:
-        dim, cell_of, floors = 0, cell_of[group_index.cpu()], floors[group_index.to(x.device), None]
+        dim, cell_of, bounds = (
+            0,
+            cell_of[group_index.cpu()],
+            bounds[:, group_index.to(x.device), None],
+        )
     if len(present := cell_of.unique().tolist()) == 1:
         p = of_cell(present[0], scores)
     else:
@@ -35,7 +40,10 @@ def p_values(state: State, x: Tensor, group_index: Tensor | None) -> Tensor:
             lines = (cell_of == cell).nonzero()[:, 0].to(x.device)
             p[lines] = of_cell(cell, by_line[lines])
         p = p.movedim(0, dim).contiguous()
-    return p if settings.min_coverage is None else p.masked_fill_(scores <= floors, 1.0)
+    if settings.bounded:
+        floor, ceiling = bounds
+        p.masked_fill_(scores > ceiling, 0.0).masked_fill_(scores <= floor, 1.0)
+    return p
 
 
 def _within_cell(

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 
+from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.drift import Drift
 from lightning_semicp.conformal.inputs.models import ForwardRecord
 from lightning_semicp.conformal.inputs.rows import LabeledRows
+from lightning_semicp.conformal.inputs.teacher import FORMS
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.state import Labeled, State
@@ -47,14 +49,17 @@ def to_document(state: State) -> dict[str, Any]:
                 "rows": _entries(labeled.rows),
                 "centroids": _entries(labeled.centroids),
                 "estimator": labeled.estimator.to_document(),
+                "teacher": labeled.teacher_form,
             },
             "traffic": state.confidence,
             "cells": {
                 "marginal": _entries(cells.marginal),
-                "marginal_floor": cells.marginal_floor,
+                "marginal_floor": cells.marginal_bounds.floor,
+                "marginal_ceiling": cells.marginal_bounds.ceiling,
                 "own": _entries(cells.own),
                 "cell_of": cells.cell_of,
-                "floors": cells.floors,
+                "floors": cells.bounds.floor,
+                "ceilings": cells.bounds.ceiling,
             },
         },
         "weights": _entries(state.weights),
@@ -88,14 +93,15 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
             groups,
             _built(Centroids, labeled["centroids"]),
             settings.estimator_class.from_document(labeled["estimator"]),
+            labeled["teacher"] and checks.choice("teacher", labeled["teacher"], FORMS),
         ),
         body["estimate"]["traffic"],
         Cells(
             _built(Distribution, cells["marginal"]),
-            cells["marginal_floor"],
+            Bounds(cells["marginal_floor"], cells["marginal_ceiling"]),
             _built(Distribution, cells["own"]),
             cells["cell_of"],
-            cells["floors"],
+            Bounds(cells["floors"], cells["ceilings"]),
         ),
         body["class_names"] and as_class_names(body["class_names"], num_classes),
         _built(WeightChecksums, body["weights"]),

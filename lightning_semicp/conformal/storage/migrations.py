@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from lightning_semicp.serving.documents import CALIBRATION
+import numpy as np
+
+from lightning_semicp.serving import checks
+from lightning_semicp.serving.documents import CALIBRATION, pack
 
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
@@ -12,10 +15,22 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
+def settings_from_1(settings: dict[str, Any]) -> None:
+    settings["max_coverage"] = None
+
+
 def _from_1(document: dict[str, Any]) -> None:
-    """Version 1 had a place for the soft estimator alone, and recorded less about the model."""
-    labeled = document["estimate"]["labeled"]
-    labeled["estimator"] = labeled.pop("soft")
+    """Version 1 had no ceiling and no teacher, and recorded less about the model."""
+    settings_from_1(document["settings"])
+    labeled, cells = document["estimate"]["labeled"], document["estimate"]["cells"]
+    labeled |= {"estimator": labeled.pop("soft"), "teacher": None}
+    if labeled["estimator"] is not None:
+        labeled["estimator"]["model"] |= {"slopes": None, "teacher_weight": 0}
+    count = checks.whole("floors", cells["floors"]["shape"][0], 1, checks.MOST_CLASSES)
+    cells |= {
+        "marginal_ceiling": pack(np.full(1, np.inf)),
+        "ceilings": pack(np.full(count, np.inf)),
+    }
     if document["weights"] is not None:
         document["weights"] |= {"names": None, "constants": {}}
     document["forward"] = None

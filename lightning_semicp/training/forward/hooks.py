@@ -50,7 +50,7 @@ def validating(trainer: Trainer, owners: Collection[Any] | None) -> Iterator[Non
     stage = lightning_of(trainer, "trainer.states").RunningStage.VALIDATING
     with ExitStack() as stack:
         stack.enter_context(patched(trainer.state, stage=stage))
-        stack.enter_context(_restoring_modes(module))
+        stack.enter_context(restoring_modes(module))
         stack.enter_context(torch.no_grad())
         if owners is None:
             module.eval()
@@ -131,7 +131,7 @@ def _end(trainer: Trainer, owners: Collection[Any], before: WeightChecksums) -> 
 
 
 @contextmanager
-def _restoring_modes(module: torch.nn.Module) -> Iterator[None]:
+def restoring_modes(module: torch.nn.Module) -> Iterator[None]:
     modes = {layer: layer.training for layer in module.modules()}
     try:
         yield

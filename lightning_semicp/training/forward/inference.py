@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 from lightning_semicp.compat import uncompiled
 from lightning_semicp.conformal.inputs.models import listening
 from lightning_semicp.conformal.inputs.reader import Batch
-from lightning_semicp.training.data.batches import inputs_of
 from lightning_semicp.training.data.isolation import isolated_randomness, private
 from lightning_semicp.training.data.loaders import Source
 from lightning_semicp.training.data.sharing import share_of
@@ -136,7 +135,7 @@ class Inference:
         self._watching = False
         labels = None if source.role == "unlabeled" else self._accessors.labels(ready.batch)
         features = heard[-1].detach() if heard else None
-        return Batch(outputs[0], labels, ready.groups, features, inputs_of(ready.batch))
+        return Batch(outputs[0], labels, ready.groups, features, ready.batch)
 
 
 def _progress(

@@ -20,11 +20,13 @@ from lightning_semicp.conformal.estimators.soft.histogram import (
     bins_for,
 )
 from lightning_semicp.conformal.estimators.soft.label_model import DEFAULTS, Constants, LabelModel
+from lightning_semicp.conformal.estimators.soft.posterior import fit_label_model
 from lightning_semicp.conformal.inputs.rows import LabeledRows, ScoredBatch
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.quantiles.grid import bin_of, upper_edges
 from lightning_semicp.conformal.storage.specs import Array, Count
 
+_TAUGHT = 3  # a fully trusted teacher adds this many times `half_trust` to the model's standing
 _RANKS_PER_ROW = 10_000  # a continuous distribution is stored as this many ranks a row
 
 
@@ -33,6 +35,7 @@ class Soft(Estimator):
     constants: Constants = DEFAULTS
     fitted: tuple[LabelModel, MassPoints] | None = None  # with its mass on the labeled rows
 
+    takes_teacher: ClassVar[bool] = True
     schema: ClassVar[Any] = {
         "model": LabelModel.schema,
         "bins": Count("bins", MOST_BINS),
@@ -42,7 +45,7 @@ class Soft(Estimator):
     }
 
     def fit(self, labeled: ScoredBatch, context: Context) -> "Soft":
-        model = LabelModel.fit(labeled, context, self.constants)
+        model = fit_label_model(labeled, context, self.constants)
         mass = MassHistogram(bins_for(context.num_categories), context)
         mass.add(model, labeled, context)
         return replace(self, fitted=(model, MassPoints.of(mass.total(context))))
@@ -56,7 +59,13 @@ class Soft(Estimator):
     def estimate(
         self, summary: MassHistogram, labeled: LabeledRows, context: Context
     ) -> "SoftScores":
-        return SoftScores(summary.total(context), labeled, self._points, self.constants)
+        rows = self.constants.half_trust * (1 + _TAUGHT * self.model.teacher_weight)
+        constants = replace(self.constants, half_trust=rows)
+        return SoftScores(summary.total(context), labeled, self._points, constants)
+
+    @property
+    def teacher_weight(self) -> float | None:
+        return None if self.model.slopes is None else self.model.teacher_weight
 
     def regrouped(self, numbers: Tensor) -> "Soft":
         points = replace(self._points, category=numbers[self._points.category])

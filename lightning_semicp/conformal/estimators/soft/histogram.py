@@ -32,13 +32,20 @@ class MassHistogram:
         if (new := context.num_categories - len(self._counts)) > 0:
             self._counts = pad(self._counts, (0, 0, 0, new))
         scorer, bins, scratch = context.scorer, self._counts.shape[1], self._scratch
-        for x, u, category in chunks(off_mps(batch.x), batch.rows.u, batch.rows.category):
-            if context.by_class:
-                rising, category = sort_with_classes(x)
+        columns = [
+            batch.rows.u,
+            batch.rows.category,
+            *[batch.teacher] * (batch.teacher is not None),
+        ]
+        for x, u, category, *teacher in chunks(off_mps(batch.x), *columns):  # type: ignore[arg-type]
+            if context.by_class or teacher:
+                rising, classes = sort_with_classes(x)
             else:
-                rising, category = sort_values(x, scratch), category[:, None]
+                rising, classes = sort_values(x, scratch), category  # which the model will not need
+            category = classes if context.by_class else category[:, None]
             logs = scorer.log_masses(rising, rising[:, -1:], scratch)
-            q = model(scratch.copy("short logs", logs, torch.float32), category, UNIT, scratch)
+            short = scratch.copy("short logs", logs, torch.float32)
+            q = model(short, classes, teacher[0] if teacher else None, UNIT, scratch)
             mass = scratch.copy("mass", q, torch.long)
             index = bin_of(scorer.of_sorted(logs, u[:, None], scratch), bins, scratch)
             if not context.marginal:

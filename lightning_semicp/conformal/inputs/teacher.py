@@ -1,0 +1,104 @@
+"""A second model's opinion of the calibration rows: logits, probabilities, or one class a row."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from lightning_semicp.conformal.inputs.tensors import as_labels, as_outputs, as_tensor, batches_of
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.serving.inputs import are_probs, logits_of
+
+FORMS = ("classes", "probs", "logits")  # the first that fits every labeled row is taken
+_ANSWER_ODDS = 4  # that a class given as an answer is right, until the labeled rows say otherwise
+TEACHER_LEAST = math.log2(1e-6)  # over the top class's, so that no class is ruled out
+
+
+def as_opinions(name: str, value: Any, x: Tensor) -> Tensor:
+    """A teacher's outputs for the rows of `x` [B, K], as floats [B, K] or [B, 1]."""
+    if value is None:
+        raise ValueError(f"`{name}` is missing. A teacher is needed for all rows, or for none.")
+    opinions = as_tensor(name, logits_of(value))
+    opinions = opinions.reshape(-1, 1) if opinions.ndim < 2 else opinions
+    if list(opinions.shape) not in ([len(x), 1], list(x.shape)):
+        raise ValueError(
+            f"`{name}` must have a row for each of the model's, with the same classes: the shape "
+            f"{list(x.shape)}, or [{len(x)}] for one class a row. It has {list(opinions.shape)}."
+        )
+    return opinions.float().to(x.device)
+
+
+def form_of(parts: list[Tensor], num_classes: int, processes: ProcessGroup) -> str:
+    """The form of all processes' opinions of the labeled rows."""
+    fitting = [
+        form for form in FORMS if not any(_read(part, form, num_classes)[1].any() for part in parts)
+    ]
+    every = processes.gather(fitting)
+    unfit = "logits" if all(part.shape[1] > 1 for part in parts) or num_classes == 2 else "classes"
+    return next((f for f in FORMS if all(f in own for own in every)), processes.first(unfit))
+
+
+class TeacherReader:
+    """Turns opinions in one `form` into log-probabilities, and counts those that do not fit it."""
+
+    def __init__(self, name: str, form: str) -> None:
+        self.name, self._form = name, form
+        self._unfit: Tensor | int = 0
+
+    def logs(self, opinions: Tensor, num_classes: int) -> Tensor:
+        """Base-2 logarithms [B, K], shifted so that a row's largest is 0."""
+        logs, unfit = _read(opinions, self._form, num_classes)
+        self._unfit = self._unfit + unfit.sum()
+        return (logs - logs.amax(1, keepdim=True)).nan_to_num(0).clamp(min=TEACHER_LEAST)
+
+    def close(self, processes: ProcessGroup) -> None:
+        if count := sum(processes.gather(int(self._unfit))):
+            wanted = {"classes": "a class from 0 to K - 1", "probs": "probabilities"}
+            raise ValueError(
+                f"`{self.name}` is missing or malformed in {count} row(s): each needs "
+                f"{wanted.get(self._form, 'logits with no NaN')}. The teacher must give its "
+                "opinion of every row, and in the same form for labeled and unlabeled ones."
+            )
+
+
+class TeacherRows:
+    """Hands out the rows of an array, or of an iterable of batches of any size, as asked."""
+
+    def __init__(self, name: str, value: Any) -> None:
+        first = value[0] if isinstance(value, list | tuple) and value else None
+        of_classes = np.ndim(first) == 1 and not as_tensor(name, first).is_floating_point()
+        self._batches: Iterator[Any] = iter(value) if of_classes else batches_of(value)
+        self._name, self._left = name, list[Tensor]()
+
+    def take(self, rows: int) -> Tensor:
+        while sum(map(len, self._left)) < rows or not self._left:
+            if (batch := next(self._batches, None)) is None:
+                if not rows:
+                    return torch.zeros(0)
+                raise ValueError(f"`{self._name}` has fewer rows than the unlabeled logits.")
+            self._left.append(torch.atleast_1d(as_tensor(self._name, logits_of(batch))))
+        joined = self._left[0] if len(self._left) == 1 else torch.cat(self._left)
+        self._left = [joined[rows:]]
+        return joined[:rows]
+
+    def close(self) -> None:
+        if any(map(len, self._left)) or any(len(logits_of(batch)) for batch in self._batches):
+            raise ValueError(f"`{self._name}` has more rows than the unlabeled logits.")
+
+
+def _read(opinions: Tensor, form: str, num_classes: int) -> tuple[Tensor, Tensor]:
+    """Base-2 logits [B, K], and which rows [B] are not of that form."""
+    blank = opinions.new_zeros(()).expand(len(opinions), num_classes)
+    if form == "classes":
+        classes, unfit = as_labels("teacher", opinions, blank)
+        return one_hot(classes, num_classes) * math.log2(_ANSWER_ODDS * (num_classes - 1)), unfit
+    x = as_outputs("teacher", opinions, form == "probs")
+    if x.shape[1] != num_classes:
+        return blank, blank[:, 0] == 0
+    if form == "probs":
+        return x.log2(), ~are_probs(x)
+    return x * math.log2(math.e), ~x.amax(1).isfinite()

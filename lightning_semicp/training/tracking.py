@@ -1,0 +1,68 @@
+"""Figures that need no holdout rows, from the one pass over the unlabeled ones."""
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
+from lightning_semicp.conformal.estimators.base import Context
+from lightning_semicp.conformal.inputs.rows import ScoredBatch
+from lightning_semicp.conformal.inputs.sampling import Sample, levels_of
+from lightning_semicp.conformal.inspection import sets_of
+from lightning_semicp.conformal.runtime.devices import off_mps
+from lightning_semicp.conformal.state import Labeled
+from lightning_semicp.reporting.report import Estimates
+from lightning_semicp.serving.groups import index_among
+
+_BUDGET = 2**24  # logits; of more, an even sample of rows is kept
+
+
+class UnlabeledTracker:
+    """The threshold is not known until the pass ends, so this keeps logits until then.
+
+    Args:
+        labeled: What `read_labeled` gave for all processes.
+        own_rows: And for this one.
+    """
+
+    def __init__(self, labeled: Labeled, own_rows: ScoredBatch) -> None:
+        self._labeled, self._own_rows, self._seen = labeled, own_rows, 0
+        self._sample = Sample(max(1000, _BUDGET // max(16, labeled.num_classes)))
+
+    def add(self, batch: ScoredBatch) -> None:
+        columns = {"x": off_mps(batch.x), "category": batch.rows.category}
+        if batch.teacher is not None:
+            columns["teacher"] = batch.teacher
+        self._seen += len(batch.x)
+        self._sample.add(levels_of(torch.arange(self._seen - len(batch.x), self._seen)), columns)
+
+    def close(self, context: Context) -> None:
+        self._context, self._kept = context, self._sample.close(context.processes)
+
+    def estimates(self, calibration: Calibration, baseline: Calibration) -> dict[str, Estimates]:
+        labeled, context = self._own_rows, self._context
+        x = self._kept.get("x", labeled.x[:0])
+        teacher = (
+            None if labeled.teacher is None else self._kept.get("teacher", labeled.teacher[:0])
+        )
+        estimator = CoverageEstimator.fit(labeled, x, teacher, context)
+        labeled_groups, groups = self._groups(calibration, x)
+        found = {}
+        for name, own in (("semicp", calibration), ("split", baseline)):
+            sets = sets_of(own, x, groups)
+            sizes = sets.sum(1)
+            counts = torch.stack([torch.ones_like(sizes), sizes, sizes == 0]).sum(1)
+            rows, members, empty = context.processes.sum(counts).tolist()
+            coverage, low, high = estimator(sets_of(own, labeled.x, labeled_groups), sets)
+            gap = 100 * abs(coverage - (1 - own.alpha))
+            found[name] = Estimates(members / rows, empty / rows, coverage, low, high, gap)
+        return found
+
+    def _groups(self, calibration: Calibration, x: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The labeled and the unlabeled rows' indices among the calibration's groups."""
+        if (renumbering := self._context.renumbering) is None:
+            return None, None
+        among_all = torch.from_numpy(index_among(calibration.groups, self._labeled.groups))
+        categories = self._own_rows.rows.category
+        unlabeled = renumbering[self._kept.get("category", categories[:0])]
+        return among_all.to(x.device)[categories], unlabeled

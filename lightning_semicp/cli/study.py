@@ -1,20 +1,25 @@
 """`semicp study`."""
 
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import get_type_hints
+from typing import TypeVar, get_type_hints
 
 from matplotlib.figure import Figure
 
 from lightning_semicp.cli.parsing import Parser
 from lightning_semicp.reporting.console import print_line
 from lightning_semicp.serving.files import filesystem, locate, replacing
+from lightning_semicp.study.dense import DenseOutputs, run_dense_study
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.plots import study_plots
 from lightning_semicp.study.results import Result, overall
 from lightning_semicp.study.runner import run_study
 from lightning_semicp.study.tables import as_table, print_results, write_results
+
+F = TypeVar("F", Outputs, DenseOutputs)
 
 
 def run(arguments: list[str]) -> None:
@@ -32,15 +37,17 @@ def run(arguments: list[str]) -> None:
     options = parser.parse_args(_with_brackets(arguments[1:]))
 
     plan = Plan(**{field.name: options[field.name] for field in fields(Plan)})
-    files = [Outputs.load(path) for path in options.files]
-    if len({outputs.name for outputs in files}) < len(files):
-        files = [replace(o, name=path) for o, path in zip(files, options.files, strict=True)]
-    shifted = Outputs.load(options.labeled_from) if options.labeled_from else None
+    if plan.dense and options.labeled_from:
+        raise ValueError("With `class_dim` or `multilabel`, leave out `labeled_from`.")
+    load = partial(Outputs.load, ignore_index=plan.ignore_index)
+    files = [] if plan.dense else _loaded(options.files, load)
+    dense = _loaded(options.files, partial(DenseOutputs.load, plan=plan)) if plan.dense else []
+    shifted = load(options.labeled_from) if options.labeled_from else None
     folder = locate(options.out)
     system, inner = filesystem(folder)
     system.makedirs(inner, exist_ok=True)  # fails before the trials, if it is to fail
 
-    results = run_study(files, plan, shifted)
+    results = run_dense_study(dense, plan) if dense else run_study(files, plan, shifted)
     print_results(results)
     write_results(results, plan, folder)
     figures = study_plots(results, files, plan)
@@ -50,6 +57,14 @@ def run(arguments: list[str]) -> None:
     print_line(f"Saved in {folder}")
     if options.wandb:
         _log(options.wandb, folder if isinstance(folder, Path) else Path(), plan, results, figures)
+
+
+def _loaded(paths: list[str], load: Callable[[str], F]) -> list[F]:
+    """The files, named by their whole paths if their stems do not tell them apart."""
+    files = [load(path) for path in paths]
+    if len({outputs.name for outputs in files}) == len(files):
+        return files
+    return [replace(outputs, name=path) for outputs, path in zip(files, paths, strict=True)]
 
 
 def _with_brackets(arguments: list[str]) -> list[str]:

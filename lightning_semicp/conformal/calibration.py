@@ -1,6 +1,6 @@
 """`calibrate`, and the `Calibration` that it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
-from lightning_semicp.conformal.drift import Drift, confidence_histogram
+from lightning_semicp.conformal.drift import Drift
 from lightning_semicp.conformal.estimators.split import Split
+from lightning_semicp.conformal.inputs.positions import example_batches
 from lightning_semicp.conformal.inputs.reader import Batch, Reader, batches_with, with_device
-from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.conformal.inputs.tensors import as_rows, as_tensor
 from lightning_semicp.conformal.pipeline import read_labeled, read_unlabeled
 from lightning_semicp.conformal.prediction import onnx
 from lightning_semicp.conformal.prediction.dispatch import Predictors
@@ -81,7 +82,7 @@ class Calibration:
 
     @property
     def n_labeled(self) -> int:
-        return len(self._state.labeled.rows)
+        return self._state.labeled.count
 
     @property
     def n_unlabeled(self) -> int:
@@ -102,6 +103,7 @@ class Calibration:
         A group calibration needs `groups` [B], or the `features` [B, ...] of its `group_layer`.
         Rows with NaN are an error on the CPU. On an accelerator, where looking for them would
         stall every batch, they get every class.
+        Under `class_dim` or `multilabel`, the sets have the shape of the logits.
         """
         return self._predictors.predict(logits, groups, features)
 
@@ -115,10 +117,15 @@ class Calibration:
 
     def p_values(self, logits: Any, groups: Any = None, features: Any = None) -> Tensor:
         """Float64 [B, K]. A class's score passes the threshold at every alpha below its p-value."""
-        reader = Reader("logits", self.settings.scorer.probs, self.num_classes)
-        x = off_mps(reader.outputs(logits))
+        settings = self.settings
+        x, restore = as_rows(
+            "logits", logits, settings.scorer.probs, self.num_classes, settings.layout
+        )
+        reader = Reader("logits", settings.scorer.probs)
+        reader.outputs(x.flatten() if settings.multilabel else x)
         reader.close()
-        return p_values(self._state, x, self.group_index(len(x), groups, features))
+        index = self.group_index(len(x), groups, features)
+        return restore(p_values(self._state, off_mps(x), index))
 
     def at(self, alpha: float) -> "Calibration":
         """The calibration that the same rows give at another `alpha`."""
@@ -131,12 +138,18 @@ class Calibration:
         return Calibration(state.with_records_of(self._state))
 
     def refresh(
-        self, unlabeled_logits: Any, groups: Any = None, features: Any = None, teacher: Any = None
+        self,
+        unlabeled_logits: Any,
+        groups: Any = None,
+        features: Any = None,
+        teacher: Any = None,
+        mask: Any = None,
     ) -> "Calibration":
         """The calibration for the same labeled rows and new unlabeled rows, which replace the old.
 
         Its `drift` compares the new rows with the old, or with the labeled rows if there were none.
         A calibration that was made with a `teacher` needs its outputs for the new rows.
+        `mask` is `calibrate`'s `unlabeled_mask`.
         """
         old = self._state
         if not old.labeled.estimator.uses_unlabeled:
@@ -148,16 +161,23 @@ class Calibration:
         if (teacher is None) != (old.labeled.teacher_form is None):
             raise ValueError("Pass `teacher` if, and only if, the calibration was made with one.")
         device, batches = with_device(
-            batches_with(unlabeled_logits, "groups", groups, features, teacher)
+            _unlabeled_batches(
+                self.settings, unlabeled_logits, "groups", groups, features, teacher, mask
+            )
         )
         new = read_unlabeled(batches, old.labeled, self.settings, device)
         if not new.n_unlabeled:
             raise ValueError("`unlabeled_logits` has no rows. Pass the new traffic's outputs.")
-        before = old.confidence
-        if not old.n_unlabeled:
-            before = confidence_histogram(old.labeled.rows.pseudo_score)
+        before = (
+            (old.confidence, old.n_unlabeled)
+            if old.n_unlabeled
+            else (old.labeled.confidence, old.labeled.count)
+        )
         return _warned(
-            replace(new.with_records_of(old), drift=Drift.between(before, new.confidence))
+            replace(
+                new.with_records_of(old),
+                drift=Drift.between(*before, new.confidence, new.n_unlabeled),
+            )
         )
 
     def wrap(
@@ -239,6 +259,15 @@ class Calibration:
         )
 
 
+def _unlabeled_batches(
+    settings: Settings, logits: Any, name: str, groups: Any, features: Any, teacher: Any, mask: Any
+) -> Iterator[Batch]:
+    if settings.layout.dense:
+        return example_batches(logits, "mask", mask)
+    mask = None if mask is None else as_tensor("unlabeled_mask", mask)
+    return batches_with(logits, name, groups, features, teacher, mask)
+
+
 def _warned(state: State) -> Calibration:
     calibration = Calibration(state)
     for message in calibration.diagnostics.warnings.values():
@@ -255,14 +284,16 @@ def calibrate(
     unlabeled_groups: Any = None,
     labeled_teacher: Any = None,
     unlabeled_teacher: Any = None,
+    unlabeled_mask: Any = None,
     class_names: Any = None,
     **settings: Any,
 ) -> Calibration:
     """Calibrate a classifier from its outputs on rows that it was not trained on.
 
     Args:
-        labeled_logits: A tensor or array [n, K], or [n] for one sigmoid output.
-        labels: Class indices [n] or [n, 1], or one-hot rows [n, K].
+        labeled_logits: A tensor or array [n, K], or [n] for one sigmoid output. Under
+            `class_dim`, an array or a list of batches with any further dimensions.
+        labels: Class indices [n] or [n, 1], or one-hot rows [n, K]; likewise.
         unlabeled_logits: [N, K], or an iterable of batches [B, K], which is read once.
             Without them the result is split conformal.
         labeled_groups: Integers or strings [n], for `condition="group"`.
@@ -270,6 +301,7 @@ def calibrate(
         labeled_teacher: A second model's logits or probabilities [n, K], or its classes [n], for
             `estimator="soft"`.
         unlabeled_teacher: The same for the unlabeled rows; an array, or an iterable of batches.
+        unlabeled_mask: Which unlabeled positions count: the logits' shape without the classes.
         class_names: A list in class order, or a mapping between names and indices.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
 
@@ -289,12 +321,15 @@ def calibrate(
             raise ValueError(
                 "`labeled_teacher` is missing. Its rows say how far to trust a teacher."
             )
-    batches = batches_with(
-        unlabeled_logits, "unlabeled_groups", unlabeled_groups, teacher=unlabeled_teacher
-    )
+    others = ("unlabeled_groups", unlabeled_groups, None, unlabeled_teacher, unlabeled_mask)
+    batches = _unlabeled_batches(method, unlabeled_logits, *others)
     device, batches = with_device(batches, labeled_logits)
-    known = Batch(labeled_logits, labels, labeled_groups, teacher=labeled_teacher)
-    labeled, _ = read_labeled([known], method, device)
+    known: Iterable[Batch] = [
+        Batch(labeled_logits, labels, labeled_groups, teacher=labeled_teacher)
+    ]
+    if method.layout.dense:
+        known = example_batches(labeled_logits, "labels", labels)
+    labeled, _ = read_labeled(known, method, device)
     names = None if class_names is None else as_class_names(class_names, labeled.num_classes)
     state = read_unlabeled(batches, labeled, method, device)
     if unlabeled_logits is not None and labeled.estimator.uses_unlabeled and not state.n_unlabeled:

@@ -8,7 +8,7 @@ import torch
 from scipy.special import betaincinv
 
 from lightning_semicp.conformal.conditions.bounds import ceiling_rank, labels_needed
-from lightning_semicp.conformal.drift import BINS, Drift, confidence_histogram
+from lightning_semicp.conformal.drift import BINS, Drift
 from lightning_semicp.conformal.quantiles.grid import upper_edges
 from lightning_semicp.conformal.scores import THR, Place
 from lightning_semicp.serving.groups import Key
@@ -40,7 +40,7 @@ class Diagnostics:
     teacher_weight: float | None = None
 
 
-def binomial_interval(hits: int, rows: int, confidence: float = 0.95) -> tuple[float, float]:
+def binomial_interval(hits: float, rows: float, confidence: float = 0.95) -> tuple[float, float]:
     """The Clopper-Pearson interval for a rate.
 
     >>> [round(end, 3) for end in binomial_interval(45, 50)]
@@ -62,7 +62,21 @@ class Examination:
         self.n_unlabeled = state.n_unlabeled
         limits = with_tolerance(self.thresholds.categories)
         self.covered = self.rows.scores <= limits[self.rows.category]
+        self.unit = "examples" if state.labeled.examples else "rows"
         self.unsupported = state.cells.bounds.floor.isposinf()
+
+    def tally(self, holds: torch.Tensor) -> tuple[float, float]:
+        """For how many labeled rows something `holds`, and of how many; or so many examples."""
+        if (examples := self.state.labeled.examples) is None or self.rows.weight is None:
+            return int(holds.sum()), len(holds)
+        share = int((holds * self.rows.weight).sum()) / max(1, int(self.rows.weight.sum()))
+        return share * examples.equivalent, examples.equivalent
+
+    def told(self, hits: float, rows: float) -> str:
+        """A `tally` in words."""
+        if examples := self.state.labeled.examples:
+            return f"{hits / rows:.1%} of the true labels in {examples.count} labeled examples"
+        return f"{hits} of {rows} labeled rows"
 
     def keys(self, mask: torch.Tensor) -> tuple[Key, ...]:
         groups = self.state.labeled.groups
@@ -80,8 +94,8 @@ class Examination:
         needed = labels_needed(self.settings.min_coverage, self.settings.confidence)
         each = "" if self.settings.conditioning.marginal else " in each cell"
         return (
-            f"The floor needs at least {needed} labeled rows{each}, so the threshold is infinite "
-            f"and sets are full{self.where(self.unsupported)}. Label more rows, or lower "
+            f"The floor needs at least {needed} labeled {self.unit}{each}, so the threshold is "
+            f"infinite and sets are full{self.where(self.unsupported)}. Label more rows, or lower "
             "`min_coverage` or `confidence`."
         )
 
@@ -92,6 +106,7 @@ class Examination:
         bounds, target = self.state.cells.bounds, 1 - as_fraction(self.settings.alpha)
         cell_of = self.state.cells.cell_of + 1
         rows = cell_of[self.rows.category].bincount(minlength=int(cell_of.max()) + 1)[cell_of]
+        rows = self.state.labeled.examples.by_category if self.state.labeled.examples else rows
         short = torch.tensor([ceiling_rank(n, most) < (n + 1) * target for n in rows.tolist()])
         if not (low := short & (self.thresholds.categories == bounds.ceiling)).any():
             return None
@@ -103,15 +118,15 @@ class Examination:
 
     def too_few_rows(self) -> str | None:
         needed = rows_needed(1 - as_fraction(self.settings.alpha))
-        rows = len(self.rows) + self.n_unlabeled
+        rows = self.state.labeled.count + self.n_unlabeled
         if rows >= needed:
             return None
         result = "the threshold is infinite and every set holds every class"
         if self.thresholds.marginal < torch.inf:
-            result = "the threshold will cover less than the target"
+            result = "the threshold may cover less than the target"
         return (
-            f"alpha={self.settings.alpha:g} needs at least {needed} calibration rows and got "
-            f"{rows}, so {result}. Add rows or raise `alpha`."
+            f"alpha={self.settings.alpha:g} needs at least {needed} calibration {self.unit} and "
+            f"got {rows}, so {result}. Add {self.unit} or raise `alpha`."
         )
 
     def small_cells(self) -> str | None:
@@ -135,7 +150,7 @@ class Examination:
         )
 
     def contradicted(self) -> str | None:
-        hits, rows, target = int(self.covered.sum()), len(self.rows), 1 - self.settings.alpha
+        (hits, rows), target = self.tally(self.covered), 1 - self.settings.alpha
         low, high = binomial_interval(hits, rows)
         # Floors and the ranks of small cells cover more than the target by design.
         aims_at_target = self.settings.min_coverage is None and self.settings.conditioning.marginal
@@ -144,14 +159,14 @@ class Examination:
         bound = "min_coverage" if high < target else "max_coverage"
         return (
             f"The labeled rows contradict the target of {target:.1%}: this threshold covers "
-            f"{hits} of {rows} (95% interval {low:.1%} to {high:.1%}). Set `{bound}`, or try "
-            "`estimator='soft'` or a randomized score."
+            f"{self.told(hits, rows)} (95% interval {low:.1%} to {high:.1%}). Set `{bound}`, "
+            "or try `estimator='soft'` or a randomized score."
         )
 
     def confident_empty(self) -> str | None:
         if not self.settings.allow_empty or isinstance(self.score, THR):
             return None  # THR leaves only the least confident rows empty
-        counts = self.state.confidence + confidence_histogram(self.rows.pseudo_score)
+        counts = self.state.confidence + self.state.labeled.confidence
         pseudo = upper_edges(BINS, counts.device).clamp(max=1)
         top = Place.first(pseudo)
         excess = self.score.value(top) - with_tolerance(self.thresholds.marginal)
@@ -167,7 +182,10 @@ class Examination:
     def shift(self) -> str | None:
         if not self.n_unlabeled:
             return None
-        test = Drift.between(confidence_histogram(self.rows.pseudo_score), self.state.confidence)
+        labeled = self.state.labeled
+        test = Drift.between(
+            labeled.confidence, labeled.count, self.state.confidence, self.n_unlabeled
+        )
         if not test.drifted:
             return None
         return (
@@ -202,13 +220,15 @@ WARNINGS: dict[str, Callable[[Examination], str | None]] = {
 def diagnose(state: "State") -> Diagnostics:
     exam = Examination(state)
     covered = exam.covered
-    if not state.settings.allow_empty and not state.settings.by_class:
+    if not (state.settings.allow_empty or state.settings.by_class or state.settings.multilabel):
         covered = covered | exam.rows.correct  # then every set holds the top class
     found = {code: text for code, check in WARNINGS.items() if (text := check(exam))}
     return Diagnostics(
-        coverage_interval=binomial_interval(int(covered.sum()), len(covered)),
+        coverage_interval=binomial_interval(*exam.tally(covered)),
         fallback=exam.keys(state.thresholds.borrowed),
         drift=state.drift,
         warnings=found | state.labeled.estimator.warnings(exam),
-        teacher_weight=state.labeled.estimator.teacher_weight,
+        teacher_weight=state.labeled.estimator.teacher_weight
+        if state.labeled.teacher_form
+        else None,
     )

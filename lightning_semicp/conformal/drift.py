@@ -28,10 +28,10 @@ class Drift:
     p_value: float
 
     @classmethod
-    def between(cls, first: Tensor, second: Tensor) -> "Drift":
-        """Compare two results of `confidence_histogram`."""
-        m, n = int(first.sum()), int(second.sum())
-        distance = float((first.cumsum(0).double() / m - second.cumsum(0).double() / n).abs().max())
+    def between(cls, first: Tensor, m: int, second: Tensor, n: int) -> "Drift":
+        """Compare two results of `confidence_histogram`, from `m` and `n` independent draws."""
+        shares = [counts.cumsum(0).double() / int(counts.sum()) for counts in (first, second)]
+        distance = float((shares[0] - shares[1]).abs().max())
         return cls(distance, float(kolmogorov(distance * math.sqrt(m * n / (m + n)))))
 
     @property

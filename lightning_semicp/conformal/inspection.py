@@ -26,9 +26,11 @@ def with_records(calibration: Calibration, **records: Any) -> Calibration:
     return Calibration(replace(calibration._state, **records))
 
 
-def reader_for(calibration: Calibration, name: str = "logits", labels: str = "labels") -> Reader:
-    """A checker for a stream of the calibrated model's outputs."""
-    return Reader(name, calibration.settings.scorer.probs, calibration.num_classes, labels)
+def reader_for(calibration: Calibration) -> Reader:
+    """A checker for a stream of the model's outputs; multi-label ones come one by one."""
+    settings = calibration.settings
+    width = None if settings.multilabel else calibration.num_classes
+    return Reader("logits", settings.scorer.probs, width)
 
 
 def sets_of(calibration: Calibration, x: Tensor, group_index: Tensor | None) -> Tensor:

@@ -4,6 +4,7 @@
 2. `read_unlabeled` streams the unlabeled rows through the estimator, which gives a distribution of
    scores. The condition divides that into cells, and a cell's threshold is a quantile.
 
+Examples of many decisions first become a sample of rows, and then go the same way.
 Each process passes its own share of the batches, and all get the same result.
 """
 
@@ -14,13 +15,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.conditions.groups import Categories, Centroids
 from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.estimators.base import Context
-from lightning_semicp.conformal.inputs.reader import Batch, Reader
+from lightning_semicp.conformal.inputs.examples import ExampleSampler
+from lightning_semicp.conformal.inputs.positions import counted_rows
+from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError, Reader
 from lightning_semicp.conformal.inputs.rows import ScoredBatch, summarize, summarize_labeled
-from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, form_of
+from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, read_teacher
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
@@ -42,6 +46,10 @@ def read_labeled(
     processes: ProcessGroup = ALONE,
 ) -> tuple[Labeled, ScoredBatch]:
     """What is kept of all processes' labeled rows, and this process's own."""
+    sampler = ExampleSampler("labeled_logits", settings, None)
+    sampled = sampler.read(batches, processes) if settings.layout.dense else None
+    batches = sampled.as_batches(settings) if sampled else _counted(batches, settings)
+
     reader = Reader("labeled_logits", settings.scorer.probs)
     categories = Categories("labeled_groups", settings.conditioning, (), centroids)
     parts, opinions = [], []
@@ -54,7 +62,7 @@ def read_labeled(
                 opinions.append(as_opinions("labeled_teacher", batch.teacher, x).clone())
     reader.close(processes)
     if not reader.rows or (num_classes := reader.num_classes) is None:
-        raise ValueError(
+        raise NoLabelsError(
             "There are no labeled rows, and no rows give no threshold. Label 20 or more."
         )
     groups, renumbering = categories.agree(processes, device)
@@ -64,21 +72,18 @@ def read_labeled(
     x, labels, category = (torch.cat(column) for column in zip(*parts, strict=True))
     category = category if renumbering is None else renumbering[category]
     rows = summarize_labeled(settings.scorer, x, labels, category)
-    own_rows = ScoredBatch(x, rows, labels)
-    form = None
-    if any(processes.gather(bool(opinions))):
-        teacher = TeacherReader(
-            "labeled_teacher", form := form_of(opinions, num_classes, processes)
-        )
-        logs = [teacher.logs(part, num_classes) for part in opinions or [x.float()]]
-        teacher.close(processes)
-        own_rows = own_rows._replace(teacher=torch.cat(logs))
+    form, teacher = read_teacher(opinions, x, processes)
+    own_rows, examples = ScoredBatch(x, rows, labels, teacher=teacher), None
+    if sampled and sampled.num_classes:
+        rows, num_classes = sampled.weighed(rows), sampled.num_classes
+        examples, chosen = sampler.summary(sampled, rows, processes), rows.chosen
+        own_rows = ScoredBatch(x[chosen], rows[chosen], labels[chosen])
 
     context = context_for(settings, num_classes, len(groups), device, processes)
-    estimator = settings.estimator_class().fit(own_rows, context)
+    estimator = settings.estimator_class().fit(own_rows, replace(context, examples=examples))
     rows = rows.map(processes.cat)
     rows = rows[rows.canonical_order()].map(Tensor.cpu)
-    return Labeled(num_classes, rows, groups, centroids, estimator, form), own_rows
+    return Labeled(num_classes, rows, groups, centroids, estimator, form, examples), own_rows
 
 
 def read_unlabeled(
@@ -97,7 +102,13 @@ def read_unlabeled(
         )
 
     scorer, estimator = settings.scorer, labeled.estimator
-    reader = Reader("unlabeled_logits", scorer.probs, labeled.num_classes)
+    batches, sampled = batches if estimator.uses_unlabeled else (), None
+    if settings.layout.dense:
+        sampler = ExampleSampler("unlabeled_logits", settings, labeled.num_classes)
+        sampled = sampler.read(batches, processes)
+    batches = sampled.as_batches(settings) if sampled else _counted(batches, settings)
+
+    reader = Reader("unlabeled_logits", scorer.probs, None if sampled else labeled.num_classes)
     categories = Categories(
         "unlabeled_groups", settings.conditioning, labeled.groups, labeled.centroids
     )
@@ -106,7 +117,7 @@ def read_unlabeled(
     summary = estimator.start(context())
     confidence = confidence_histogram(torch.zeros(0, dtype=torch.float64, device=device))
     with processes.together():
-        for batch in batches if estimator.uses_unlabeled else ():
+        for batch in batches:
             x = reader.unscanned_outputs(batch.outputs)
             x = x if x.device.type == "mps" else x.to(device)
             rows = summarize(scorer, x, categories.of(batch, len(x), device))
@@ -118,7 +129,11 @@ def read_unlabeled(
                 scored = scored._replace(teacher=teacher.logs(opinions, labeled.num_classes))
             estimator.add(summary, scored, context())
             if watcher is not None:
-                watcher.add(scored)
+                watcher.add(
+                    scored._replace(x=sampled.columns["x"])
+                    if sampled and scorer.multilabel
+                    else scored
+                )
     reader.close(processes)
     if teacher is not None:
         teacher.close(processes)
@@ -126,15 +141,25 @@ def read_unlabeled(
     labeled = labeled.regrouped(groups) if groups else labeled
 
     final = context_for(settings, labeled.num_classes, len(groups), device, processes)
-    final = replace(final, renumbering=renumbering)
+    weight = sampled.row_weight if sampled else 1
+    final = replace(
+        final, renumbering=renumbering, examples=labeled.examples, unlabeled_weight=weight
+    )
     if watcher is not None:
         watcher.close(final)
     known = labeled.rows.map(lambda column: column.to(device))
     estimate: ScoreEstimate = PooledScores.of(known)
     if reader.rows:
         estimate = labeled.estimator.estimate(summary, known, final)
-    cells = Cells.of(estimate, PooledScores.of(known), final.num_categories, settings)
-    return State(settings, labeled, processes.sum(confidence).cpu(), cells.thinned(settings))
+    cells = Cells.of(
+        estimate,
+        PooledScores.of(known),
+        final.num_categories,
+        settings,
+        _risk_bounds(labeled, settings, device),
+    )
+    count = sampled.examples if sampled else reader.rows
+    return State(settings, labeled, processes.sum(confidence).cpu(), count, cells.thinned(settings))
 
 
 def context_for(
@@ -146,6 +171,18 @@ def context_for(
 ) -> Context:
     condition = settings.conditioning
     count = num_classes if condition.by_class else max(1, num_groups)
-    return Context(
-        settings.scorer, condition.marginal, condition.by_class, count, device, processes
-    )
+    by_class = condition.by_class and not settings.multilabel  # there, each label is a row
+    return Context(settings.scorer, condition.marginal, by_class, count, device, processes)
+
+
+def _counted(batches: Iterable[Batch], settings: Settings) -> Iterable[Batch]:
+    return (counted_rows(batch, settings.ignore_index) for batch in batches)
+
+
+def _risk_bounds(
+    labeled: Labeled, settings: Settings, device: torch.device
+) -> tuple[Bounds, Bounds] | None:
+    if labeled.examples is None or not settings.bounded:
+        return None
+    marginal, own = labeled.examples.bounds
+    return marginal.to(device), own.to(device)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_semicp.compat import is_exporting
+from lightning_semicp.conformal.inputs.tensors import as_outputs
 from lightning_semicp.conformal.runtime.devices import (
     Scratch,
     chunked,
@@ -40,7 +41,7 @@ class Scorer(Scoring):
             if isinstance(value := getattr(score, field.name), float):
                 object.__setattr__(score, field.name, torch.tensor(value, dtype=torch.float64))
         rate = torch.tensor(self._rate(), dtype=torch.float64)
-        return _GraphScorer(score, self.probs, self.temperature, self.seed, rate)
+        return _GraphScorer(score, self.probs, self.temperature, self.seed, self.multilabel, rate)
 
     def _rate(self) -> float | Tensor:
         # Base 2, because on most CPUs `exp2` is up to three times as fast as `exp`.
@@ -65,8 +66,12 @@ class Scorer(Scoring):
     def pseudo_scores(self, x: Tensor) -> Tensor:
         """THR's pseudo score [B], the probability outside the top class; NaN with no softmax.
 
-        Every other score's pseudo score is a function of it.
+        Every other score's pseudo score is a function of it. A multi-label row's is the score of
+        its label, true or not.
         """
+        if self.multilabel:
+            masses = _exp2(self.log_masses(off_mps(x)))
+            return masses[:, 0] / masses.sum(1)
         rest = off_mps(chunked(partial(self._rest, Scratch()), x)).double()
         return rest / (1 + rest)
 
@@ -117,7 +122,10 @@ class Scorer(Scoring):
         return scores
 
     def of_classes(self, x: Tensor) -> Tensor:
-        """The score of every class [B, K]."""
+        """The score of every class [B, K]; if multi-label, from one sigmoid output each."""
+        if self.multilabel:
+            pairs = as_outputs("logits", x.reshape(-1), self.probs)
+            return self.pseudo_scores(pairs).reshape(x.shape)
         if not isinstance(self.score, THR):
             rising, classes = sort_with_classes(x)
             scores = self.of_sorted(self.log_masses(rising, rising[:, -1:]), self.draws(x))

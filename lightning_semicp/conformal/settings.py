@@ -9,7 +9,8 @@ from lightning_semicp.conformal.estimators.base import Estimator
 from lightning_semicp.conformal.estimators.registry import ESTIMATORS
 from lightning_semicp.conformal.scores import Scorer
 from lightning_semicp.serving import checks
-from lightning_semicp.serving.scores import Score, as_score
+from lightning_semicp.serving.layout import Layout
+from lightning_semicp.serving.scores import THR, Score, as_score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,10 @@ class Settings:
         allow_empty: If false, an empty set becomes the top class.
         inputs: Whether the model gives "logits" or "probs".
         temperature: Divides the logits before the softmax.
-        seed: Seeds randomized scores and clustering.
+        seed: Seeds randomized scores, clustering and the sampling of positions.
+        class_dim: Where the classes are, in outputs for each pixel or token.
+        ignore_index: The label of rows or positions that do not count.
+        multilabel: Each output is a sigmoid, and sets should hold 1 - alpha of the true labels.
     """
 
     alpha: float = 0.1
@@ -43,6 +47,9 @@ class Settings:
     inputs: str = "logits"
     temperature: float = 1.0
     seed: int = 0
+    class_dim: int | None = None
+    ignore_index: int | None = None
+    multilabel: bool = False
 
     def __post_init__(self) -> None:
         clean = {
@@ -55,6 +62,9 @@ class Settings:
             "inputs": checks.choice("inputs", self.inputs, ("logits", "probs")),
             "temperature": checks.positive("temperature", self.temperature),
             "seed": checks.whole("seed", self.seed, least=0),
+            "class_dim": checks.optional_integer("class_dim", self.class_dim),
+            "ignore_index": checks.optional_integer("ignore_index", self.ignore_index),
+            "multilabel": checks.flag("multilabel", self.multilabel),
         }
         for name in ("min_coverage", "confidence"):
             if (value := getattr(self, name)) is not None:
@@ -70,10 +80,34 @@ class Settings:
             )
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        if self.layout.dense:
+            self._check_dense()
+
+    def _check_dense(self) -> None:
+        available = self.conditioning.takes_positions
+        refusals = {
+            "`confidence` rests on a law for independent rows": self.confidence is not None,
+            f"`condition={self.condition!r}` is not available": not available,
+            f"`score={self.scorer.score}` ranks classes that exclude each other, so use 'thr'": (
+                self.multilabel and not isinstance(self.score, THR)
+            ),
+        }
+        for reason in (reason for reason, applies in refusals.items() if applies):
+            raise ValueError(f"With `class_dim` or `multilabel`, {reason}.")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.class_dim, self.multilabel)
 
     @property
     def scorer(self) -> Scorer:
-        return Scorer(as_score(self.score), self.inputs == "probs", self.temperature, self.seed)
+        return Scorer(
+            as_score(self.score),
+            self.inputs == "probs",
+            self.temperature,
+            self.seed,
+            self.multilabel,
+        )
 
     @property
     def by_class(self) -> bool:
@@ -93,6 +127,8 @@ class Settings:
         return self.min_coverage is not None or self.max_coverage is not None
 
     def check_takes_teacher(self) -> None:
+        if self.layout.dense:
+            raise ValueError("With `class_dim` or `multilabel`, a teacher is not available.")
         if not self.estimator_class.takes_teacher:
             raise ValueError(
                 f"`estimator={self.estimator!r}` has no use for a teacher. Set `estimator='soft'`."

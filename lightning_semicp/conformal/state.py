@@ -8,8 +8,9 @@ from torch import Tensor
 
 from lightning_semicp.conformal.conditions.cells import Cells, Thresholds
 from lightning_semicp.conformal.conditions.groups import Centroids
-from lightning_semicp.conformal.drift import Drift
+from lightning_semicp.conformal.drift import Drift, confidence_histogram
 from lightning_semicp.conformal.estimators.base import Estimator
+from lightning_semicp.conformal.inputs.examples import Examples
 from lightning_semicp.conformal.inputs.models import ForwardRecord
 from lightning_semicp.conformal.inputs.rows import LabeledRows
 from lightning_semicp.conformal.settings import Settings
@@ -27,6 +28,15 @@ class Labeled:
     centroids: Centroids | None
     estimator: Estimator  # fitted to them
     teacher_form: str | None = None  # that of the teacher's opinions, if there was one
+    examples: Examples | None = None  # if the rows are a sample of their positions
+
+    @property
+    def count(self) -> int:
+        return self.examples.count if self.examples else len(self.rows)
+
+    @property
+    def confidence(self) -> Tensor:
+        return confidence_histogram(self.rows.pseudo_score[self.rows.chosen])
 
     def regrouped(self, groups: tuple[Key, ...]) -> "Labeled":
         """The same rows, numbered among more `groups`."""
@@ -42,15 +52,12 @@ class State:
     settings: Settings
     labeled: Labeled
     confidence: Tensor  # the unlabeled rows' `confidence_histogram`
+    n_unlabeled: int  # rows, or examples
     cells: Cells
     class_names: tuple[str, ...] | None = None
     weights: WeightChecksums | None = None
     forward: ForwardRecord | None = None
     drift: Drift | None = None
-
-    @property
-    def n_unlabeled(self) -> int:
-        return int(self.confidence.sum())
 
     def with_records_of(self, other: "State") -> "State":
         """This state, for the model that `other` was made for."""

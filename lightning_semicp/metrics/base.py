@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_semicp.conformal.inputs.tensors import as_labels, bad_labels_message
-from lightning_semicp.metrics.functional import as_sets, counted_rows
+from lightning_semicp.conformal.inputs.tensors import bad_labels_message
+from lightning_semicp.metrics.functional import Labels, as_rows, as_sets, labels_for
 from lightning_semicp.serving import checks
+from lightning_semicp.serving.layout import Layout
 
 
 class SetMetric(Metric):
@@ -19,6 +20,8 @@ class SetMetric(Metric):
 
     Args:
         ignore_index: Rows with this label are left out.
+        class_dim: Where the classes are, in sets for each pixel or token. Each position is a row.
+        multilabel: Labels are 0 or 1 for each class, and coverage is that of the true ones.
         **kwargs: Those of any torchmetrics `Metric`.
     """
 
@@ -26,9 +29,18 @@ class SetMetric(Metric):
     full_state_update = False
     plot_lower_bound = 0.0
     bad_entries: Tensor
+    layout = Layout()  # also that of a metric which release 1 pickled
 
-    def __init__(self, *, ignore_index: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
+        self.layout = Layout(class_dim, multilabel)
         self.ignore_index = checks.optional_integer("ignore_index", ignore_index)
         self._value_type = torch.float32
         self._add_counts("bad_entries")
@@ -36,6 +48,8 @@ class SetMetric(Metric):
         # equal values. So metrics that may count differently later have states of other names.
         if ignore_index is not None:
             self._add_counts(f"ignoring_{ignore_index}".replace("-", "minus_"))
+        if self.layout.dense:
+            self._add_counts(f"layout_{class_dim}_{multilabel}".replace("-", "minus_"))
 
     def compute(self) -> Tensor:
         self._check()
@@ -53,10 +67,12 @@ class SetMetric(Metric):
     def _add_counts(self, name: str, *shape: int) -> None:
         self.add_state(name, torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
-    def _sets(self, sets: Any) -> Tensor:
+    def _sets(self, sets: Any) -> tuple[Tensor, Tensor]:
+        """The sets in their own shape, and as rows [R, K]."""
         clean, bad = as_sets(sets)
+        rows = as_rows(clean, self.layout)
         self.bad_entries = self.bad_entries + bad
-        return clean
+        return clean, rows
 
     def _check(self) -> None:
         if self.bad_entries:
@@ -88,18 +104,25 @@ class CoverageMetric(SetMetric):
         counts: Tensor = getattr(self, self._state)
         return counts
 
-    def _tally(self, sets: Tensor, labels: Any, cells: Tensor | None) -> None:
-        """Count the rows in their `cells` [B], or with None in their labels' cells."""
-        counted = counted_rows(labels, sets, self.ignore_index)
-        labels, bad = as_labels("labels", labels, sets)
-        self.bad_labels = self.bad_labels + (bad & counted).sum()
-        covered = sets.gather(1, labels[:, None])[:, 0] & counted
-        rows = torch.stack([covered, counted]).long()
-        setattr(
-            self, self._state, self.counts.index_add(1, labels if cells is None else cells, rows)
-        )
+    def _rows(self, sets: Any, labels: Any) -> tuple[Tensor, Labels]:
+        whole, rows = self._sets(sets)
+        return rows, labels_for(whole, labels, self.layout, self.ignore_index)
+
+    def _tally(self, sets: Tensor, labels: Labels, cells: Tensor | None) -> None:
+        """Count the rows in their `cells` [R], or with None in their labels' cells."""
+        values, counted, bad = labels
+        self.bad_labels = self.bad_labels + bad
+        if self.layout.multilabel:
+            rows = torch.stack([sets & values, values]).sum(1 if cells is None else 2)
+            cells = torch.arange(sets.shape[1], device=sets.device) if cells is None else cells
+        else:
+            rows = torch.stack([sets.gather(1, values[:, None])[:, 0] & counted, counted]).long()
+        counts = self.counts.index_add(1, values if cells is None else cells, rows)
+        setattr(self, self._state, counts)
 
     def _check(self) -> None:
         super()._check()
         if self.bad_labels:
-            raise ValueError(bad_labels_message("labels", int(self.bad_labels)))
+            raise ValueError(
+                bad_labels_message("labels", int(self.bad_labels), None, self.layout.multilabel)
+            )

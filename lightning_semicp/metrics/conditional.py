@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.metrics.base import CoverageMetric
-from lightning_semicp.metrics.functional import counted_rows, coverages, signed_gaps
+from lightning_semicp.metrics.functional import coverages, signed_gaps
 from lightning_semicp.serving import checks
 
 _STRATUM_ENDS = (1, 3, 10, 100)
@@ -20,7 +20,7 @@ class _ByClass(CoverageMetric):
         self.num_classes = num_classes
 
     def update(self, sets: Any, labels: Any) -> None:
-        sets = self._sets(sets)
+        sets, labels = self._rows(sets, labels)
         if sets.shape[1] != self.num_classes:
             raise ValueError(
                 f"`sets` has {sets.shape[1]} classes, but `num_classes` is {self.num_classes}."
@@ -69,13 +69,15 @@ class GroupCovGap(CoverageMetric):
         self._add_counts("bad_groups")
 
     def update(self, sets: Any, labels: Any, groups: Any) -> None:
-        sets = self._sets(sets)
+        examples = len(torch.atleast_1d(sets := as_tensor("sets", sets)))
+        sets, labels = self._rows(sets, labels)
         groups = as_tensor("groups", groups).to(sets.device).flatten()
+        if 0 < len(groups) == examples < len(sets):  # one for all of an example's positions
+            groups = groups.repeat_interleave(len(sets) // examples)
         if len(groups) != len(sets):
             raise ValueError(f"`groups` has {len(groups)} entries for {len(sets)} sets.")
         cells = groups.long().clamp(0, self.num_groups - 1)
-        counted = counted_rows(labels, sets, self.ignore_index)
-        self.bad_groups = self.bad_groups + ((cells != groups) & counted).sum()
+        self.bad_groups = self.bad_groups + ((cells != groups) & labels.counted).sum()
         self._tally(sets, labels, cells)
 
     def _check(self) -> None:
@@ -103,7 +105,7 @@ class SSCV(CoverageMetric):
         self.alpha = checks.proportion("alpha", alpha)
 
     def update(self, sets: Any, labels: Any) -> None:
-        sets = self._sets(sets)
+        sets, labels = self._rows(sets, labels)
         size = sets.sum(1)
         strata = torch.stack([size > end for end in _STRATUM_ENDS]).sum(0)
         self._tally(sets, labels, strata)

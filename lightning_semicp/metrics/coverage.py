@@ -21,7 +21,7 @@ class Coverage(CoverageMetric):
         super().__init__("marginal", 1, **kwargs)
 
     def update(self, sets: Any, labels: Any) -> None:
-        sets = self._sets(sets)
+        sets, labels = self._rows(sets, labels)
         self._tally(sets, labels, sets.new_zeros(len(sets), dtype=torch.long))
 
     def _value(self) -> Tensor:

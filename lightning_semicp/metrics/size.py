@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.metrics.base import SetMetric
-from lightning_semicp.metrics.functional import counted_rows
+from lightning_semicp.metrics.functional import counted_rows, labels_for
 
 
 class _SizeMetric(SetMetric):
@@ -22,8 +22,12 @@ class _SizeMetric(SetMetric):
             self._add_counts(name)
 
     def update(self, sets: Any, labels: Any = None) -> None:
-        sets = self._sets(sets)
-        size, counted = sets.sum(1), counted_rows(labels, sets, self.ignore_index)
+        whole, sets = self._sets(sets)
+        if self.layout.dense and labels is not None and self.ignore_index is not None:
+            counted = labels_for(whole, labels, self.layout, self.ignore_index).counted
+        else:
+            counted = counted_rows(labels, sets, self.ignore_index)
+        size = sets.sum(1)
         self.rows = self.rows + counted.sum()
         self.members = self.members + (size * counted).sum()
         self.empty = self.empty + ((size == 0) & counted).sum()

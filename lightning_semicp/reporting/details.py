@@ -15,26 +15,33 @@ class Example(NamedTuple):
     members: list[int]
 
 
+class DenseExample(NamedTuple):
+    image: Tensor | None
+    sizes: Tensor  # of the set at each position; -1 where that does not count
+    labels: list[int]  # the classes that are true anywhere
+    members: list[int]  # and those in any set
+    coverage: float  # NaN if no label is true
+
+
 @dataclass(frozen=True)
 class Details:
-    """Columns [rows] on the CPU, and a few examples."""
+    """Counts and scores on the CPU, and a few examples of one kind."""
 
     role: str
-    scores: Tensor  # of the true labels
-    categories: Tensor  # into the threshold; -1 for an unseen group
-    labels: Tensor
-    sizes: Tensor
-    covered: Tensor
+    scores: Tensor  # of the true labels, or of an even sample of them
+    categories: Tensor  # of those, into the threshold; -1 for an unseen group
+    by_class: Tensor  # [3, K]: true labels, covered ones, and the sum of their sets' sizes
+    by_size: Tensor  # how many sets have each size
     examples: list[Example]
+    dense_examples: list[DenseExample]
 
     def per_class(self) -> list[tuple[int, int, float, float]]:
         """The class, its rows, coverage and mean set size, for each class that has rows."""
-        rows = self.labels.bincount()
-        present = rows.nonzero()[:, 0]
-        coverage = (self.labels.bincount(self.covered.double()) / rows)[present]
-        size = (self.labels.bincount(self.sizes.double()) / rows)[present]
-        columns = (present, rows[present], coverage, size)
-        return list(zip(*(column.tolist() for column in columns), strict=True))
+        return [
+            (index, rows, covered / rows, sizes / rows)
+            for index, (rows, covered, sizes) in enumerate(self.by_class.T.tolist())
+            if rows
+        ]
 
     def coverage_at(self, calibration: Calibration, alpha: float) -> float:
         """The share of true labels whose score passes the threshold at `alpha`."""

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inspection import estimated_scores, labeled_scores
@@ -47,7 +49,7 @@ def _curve(axes: Axes, calibration: Calibration, details: Details) -> None:
 
 
 def _sizes(axes: Axes, calibration: Calibration, details: Details) -> None:
-    counts = details.sizes.bincount().numpy()
+    counts = np.trim_zeros(details.by_size.numpy(), "b")
     axes.bar(
         range(len(counts)), counts / counts.sum(), color=color_of(calibration.settings.estimator)
     )
@@ -65,6 +67,24 @@ def _scores(axes: Axes, calibration: Calibration, details: Details) -> None:
     if np.isfinite(threshold := calibration.marginal_threshold):
         axes.axvline(place(threshold), color="black", linestyle="--", label="threshold")
     axes.legend()
+
+
+def size_map(sizes: Tensor) -> Figure:
+    """The set size at each position, grey where it is -1. Of a volume, the middle slice."""
+    while sizes.ndim > 2:
+        sizes = sizes[len(sizes) // 2]
+    values = np.ma.masked_less(np.atleast_2d(sizes.numpy()), 0)
+    most, strip = max(2, int(sizes.max())), len(values) == 1
+    figure = Figure(figsize=(4, 1.2 if strip else 3), layout="constrained")
+    axes = figure.subplots()
+    colors = colormaps["viridis"].resampled(most + 1).with_extremes(bad="lightgrey")
+    aspect: Any = "auto" if strip else "equal"
+    shown = axes.imshow(
+        values, colors, vmin=-0.5, vmax=most + 0.5, aspect=aspect, interpolation="nearest"
+    )
+    axes.set_axis_off()
+    figure.colorbar(shown, ticks=MaxNLocator(integer=True), label="set size")
+    return figure
 
 
 PLOTS = {"coverage_curve": _curve, "set_sizes": _sizes, "scores": _scores}

@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning_semicp.reporting.backend import Backend, Results, Upload
 from lightning_semicp.reporting.details import class_name
+from lightning_semicp.reporting.plots import size_map
 from lightning_semicp.reporting.report import CALIBRATION_FILE
 
 _NAMES_SHOWN = 20  # of one example's set
@@ -34,7 +35,8 @@ class WeightsAndBiases(Backend):
         if results.saved:
             yield partial(self._log_artifact, results)
         yield lambda: self._log("per_class", _per_class(results))
-        yield lambda: self._log("examples", _examples(results))
+        examples = _dense_examples if results.details.dense_examples else _examples
+        yield lambda: self._log("examples", examples(results))
         for name in results.plots:
             yield partial(lambda name: self._log(name, wandb.Image(results.plot(name))), name)
 
@@ -84,9 +86,31 @@ def _examples(results: Results) -> Any:
     has_images = any(example.image is not None for example in examples)
     rows = []
     for image, label, members in examples:
-        names = [class_name(calibration, member) for member in members[:_NAMES_SHOWN]]
-        shown = json.dumps(names, ensure_ascii=False)
+        shown = _names(results, members)
         row = [class_name(calibration, label), shown, len(members), label in members]
         picture = None if image is None else wandb.Image(image.numpy())
         rows.append([picture, *row] if has_images else row)
     return wandb.Table([*["image"] * has_images, "label", "set", "size", "covered"], rows)
+
+
+def _dense_examples(results: Results) -> Any:
+    import wandb
+
+    rows = [
+        {
+            "image": None if image is None else wandb.Image(image.numpy()),
+            "set_sizes": wandb.Image(size_map(sizes)) if sizes.ndim else None,
+            "labels": _names(results, labels),
+            "in_sets": _names(results, members),
+            "avg_size": float(sizes[sizes >= 0].double().mean()),
+            "coverage": coverage,
+        }
+        for image, sizes, labels, members, coverage in results.details.dense_examples
+    ]
+    columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    return wandb.Table(list(columns), [[row[name] for name in columns] for row in rows])
+
+
+def _names(results: Results, classes: list[int]) -> str:
+    names = [class_name(results.calibration, index) for index in classes[:_NAMES_SHOWN]]
+    return json.dumps(names, ensure_ascii=False)

@@ -14,9 +14,9 @@ SAMPLE = 32  # rows of a batch that show whether "logits" are really probabiliti
 
 
 def logits_of(output: Any) -> Any:
-    """The logits in what a model returned: itself, its `.logits` or its "logits" entry."""
-    if isinstance(output, Mapping) and "logits" in output:
-        return output["logits"]
+    """What a model returned, or its `.logits`, or its "logits" or "out" entry."""
+    if isinstance(output, Mapping) and ("logits" in output or "out" in output):
+        return output["logits" if "logits" in output else "out"]
     return getattr(output, "logits", output)
 
 
@@ -49,20 +49,27 @@ def is_one_sigmoid(name: str, shape: Sequence[int], num_classes: int | None) -> 
     if len(shape) > 2 or 0 in shape[1:]:
         raise ValueError(
             f"`{name}` must have shape [B, K], or [B] for one sigmoid output, but has shape "
-            f"{list(shape)}. For a prediction per pixel or token, reshape to one row each."
+            f"{list(shape)}. For a prediction per pixel or token, calibrate with `class_dim`, "
+            "which says where the classes are."
         )
     sigmoid = len(shape) < 2 or shape[1] == 1  # `squeeze` makes a batch of one a scalar
-    if num_classes is None or num_classes == (2 if sigmoid else shape[1]):
-        return sigmoid
-    if sigmoid:
+    if sigmoid and num_classes not in (None, 2):
         raise ValueError(
             f"`{name}` has shape {list(shape)}, but must be [B, {num_classes}]. For a single row, "
             f"pass `{name}[None]`."
         )
-    raise ValueError(
-        f"`{name}` has {shape[1]} classes (shape {list(shape)}), but the labeled rows have "
-        f"{num_classes}. Both must come from the same model."
-    )
+    check_width(name, shape, 1 if sigmoid else shape[1], num_classes)
+    return sigmoid
+
+
+def check_width(
+    name: str, shape: Sequence[int], width: int, num_classes: int | None, multilabel: bool = False
+) -> None:
+    if num_classes not in (None, width if multilabel else max(2, width)):
+        raise ValueError(
+            f"`{name}` has {width} classes (shape {list(shape)}), but the labeled rows have "
+            f"{num_classes}. Both must come from the same model."
+        )
 
 
 def as_outputs(name: str, value: Any, probs: bool, num_classes: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from lightning_semicp.serving import groups as grouping
 from lightning_semicp.serving.class_names import as_class_names, names_in
 from lightning_semicp.serving.files import StrPath, read_text
 from lightning_semicp.serving.groups import Key
+from lightning_semicp.serving.layout import Layout
 from lightning_semicp.serving.quick import quick_rule
 from lightning_semicp.serving.ranks import as_fraction, conformal_rank, interpolated_rank
 from lightning_semicp.serving.scores import score_from_document
@@ -38,10 +39,13 @@ class Predictor:
         groups: Sequence[Key] = (),
         centroids: tuple[str, np.ndarray] | None = None,
         class_names: tuple[str, ...] | None = None,
+        class_dim: int | None = None,
     ) -> None:
         """`thresholds` has one entry, one a class, or one a group and then the marginal one."""
         self.num_classes, self.class_names, self.groups = num_classes, class_names, tuple(groups)
         self._scoring, self._allow_empty = scoring, allow_empty
+        self._layout = Layout(class_dim, scoring.multilabel)
+        self._dense = self._layout.dense
         self._layer = centroids[0] if centroids else None
         self._centers = centroids[1] if centroids else None
         self._limits = with_tolerance(thresholds)
@@ -60,7 +64,7 @@ class Predictor:
         with documents.reading(source):
             settings, labeled = document["settings"], document["estimate"]["labeled"]
             num_classes = checks.whole(
-                "num_classes", labeled["num_classes"], 2, checks.MOST_CLASSES
+                "num_classes", labeled["num_classes"], 1, checks.MOST_CLASSES
             )
             groups = grouping.as_keys("groups", labeled["groups"])
             thresholds = np.array(document["threshold"], dtype=np.float64).reshape(-1)
@@ -77,16 +81,23 @@ class Predictor:
                 checks.choice("inputs", settings["inputs"], ("logits", "probs")) == "probs",
                 checks.positive("temperature", settings["temperature"]),
                 checks.whole("seed", settings["seed"], least=0),
+                checks.flag("multilabel", settings.get("multilabel", False)),
             )
             names = document["class_names"] and as_class_names(document["class_names"], num_classes)
             allow_empty = checks.flag("allow_empty", settings["allow_empty"])
-            return cls(scoring, thresholds, num_classes, allow_empty, groups, centroids, names)
+            others = (allow_empty, groups, centroids, names, settings.get("class_dim"))
+            return cls(scoring, thresholds, num_classes, *others)
 
     def predict(self, logits: Any, groups: Any = None, features: Any = None) -> np.ndarray:
         """The prediction sets, bool [B, K], for `logits` [B, K].
 
+        Under `class_dim` or `multilabel`, the sets have the shape of the logits.
+
         A group calibration needs `groups` [B], or the `features` [B, ...] of its `group_layer`.
         """
+        if self._dense:
+            self.group_index(0, groups, features)
+            return self._dense_sets(inputs.as_array("logits", inputs.logits_of(logits)))
         x = logits
         ready = type(x) is np.ndarray and x.dtype is _FLOAT32 and x.shape[1:] == (self.num_classes,)
         if not ready:
@@ -99,7 +110,8 @@ class Predictor:
     def names(self, sets: Any) -> list[Any]:
         """The class names in each of `sets` [B, K]; a class with no name goes by its index."""
         names = self.class_names or tuple(map(str, range(self.num_classes)))
-        return names_in(inputs.as_array("sets", sets), names)
+        sets = inputs.as_array("sets", sets)
+        return names_in(self._layout.classes_last("sets", sets) if self._dense else sets, names)
 
     def group_index(self, rows: int, groups: Any = None, features: Any = None) -> np.ndarray | None:
         """Each row's index [B] into `self.groups`, -1 if unseen; None if there are no groups."""
@@ -121,9 +133,10 @@ class Predictor:
         if broken:
             raise inputs.no_softmax_error("logits", broken, len(x))
         if self._scoring.probs:
-            if count := len(x) - np.count_nonzero(inputs.are_probs(x)):
+            fine = ((x >= 0) & (x <= 1)).all(1) if self._scoring.multilabel else inputs.are_probs(x)
+            if count := len(x) - np.count_nonzero(fine):
                 raise inputs.not_probs_error("logits", int(count), len(x))
-        elif len(x) and _look_like_probs(x):
+        elif len(x) and (_all_small if self._scoring.multilabel else _look_like_probs)(x):
             inputs.warn_of_probs("logits")
         return sets
 
@@ -139,6 +152,14 @@ class Predictor:
             empty = np.flatnonzero(~sets.any(1))
             sets[empty, x[empty].argmax(1)] = True
         return sets, broken
+
+    def _dense_sets(self, outputs: np.ndarray) -> np.ndarray:
+        multilabel, last = self._scoring.multilabel, self._layout.classes_last("logits", outputs)
+        inputs.check_width("logits", outputs.shape, last.shape[-1], self.num_classes, multilabel)
+        x = last.reshape(-1, last.shape[-1])
+        if not multilabel:
+            x = inputs.as_outputs("logits", x, self._scoring.probs, self.num_classes)
+        return self._layout.restored(self.checked_sets(x, None), last.shape)
 
     def _in_chunks(self, x: np.ndarray, index: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         sets = np.empty(x.shape, bool)
@@ -158,13 +179,21 @@ class Predictor:
         broken = 0
         for start in range(0, len(rows), self._chunk):
             own = rows[start : start + self._chunk]
-            limits, part = self._limits, x[own]
-            if not self._by_class:
-                limits = limits[0 * own if index is None else index[own], None]
-            no_softmax = ~np.isfinite(part.max(1, keepdims=True))
-            sets[own] = exact_sets(self._scoring, part, limits) | no_softmax
+            sets[own], no_softmax = self._exactly(x[own], None if index is None else index[own])
+            sets[own[no_softmax]] = True
             broken += int(np.count_nonzero(no_softmax))
         return broken
+
+    def _exactly(self, x: np.ndarray, index: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Sets [B, K], and which rows [B] have no softmax."""
+        scoring, limits = self._scoring, self._limits
+        if scoring.multilabel:
+            pairs = inputs.as_outputs("logits", x.reshape(-1), scoring.probs, 2)
+            passed = exact_sets(scoring, pairs, np.broadcast_to(limits, x.shape).reshape(-1, 1))
+            return passed.reshape(x.shape), np.isnan(x).any(1)
+        if not self._by_class:
+            limits = limits[np.zeros(len(x), int) if index is None else index, None]
+        return exact_sets(scoring, x, limits), ~np.isfinite(x.max(1))
 
 
 def _look_like_probs(x: np.ndarray) -> bool:
@@ -174,6 +203,10 @@ def _look_like_probs(x: np.ndarray) -> bool:
         return bool(inputs.are_probs(x[: inputs.SAMPLE]).all())
     suspect = second == 0 and x.shape[1] == 2 and len(x) >= inputs.SAMPLE
     return suspect and bool(inputs.is_small_logit(x).all())
+
+
+def _all_small(x: np.ndarray) -> bool:
+    return x.size >= inputs.SAMPLE and 0 <= x.item(0) <= 1 and bool(x.min() >= 0 and x.max() <= 1)
 
 
 def _marginal_threshold(document: dict[str, Any], most_bytes: int) -> float:

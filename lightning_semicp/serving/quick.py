@@ -131,6 +131,8 @@ def quick_rule(
 ) -> QuickRule | None:
     """None where there is only the float64 definition."""
     score = scoring.score
+    if scoring.multilabel:
+        return None
     if isinstance(score, THR):
         return _ByProbability(scoring, limits, num_classes)
     if isinstance(score, Cumulative) and not score.randomized and not by_class:

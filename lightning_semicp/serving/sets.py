@@ -28,11 +28,15 @@ class Scoring:
     probs: bool
     temperature: float
     seed: int
+    multilabel: bool  # whether a row is a label's absence and presence, and only the latter scores
 
 
 def exact_sets(scoring: Scoring, x: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Sets [B, K] for rows that have a softmax; `limits` is [B, 1] by row, or [K] by class."""
     logs = _log_masses(scoring, x)
+    if scoring.multilabel:
+        masses = np.exp2(logs)
+        return np.less_equal(masses[:, :1] / masses.sum(1, keepdims=True), limits)  # type: ignore[no-any-return]
     if isinstance(scoring.score, THR):
         return np.less_equal(_thr_scores(logs, x.argmax(1)), limits)  # type: ignore[no-any-return]
     u = _draws(logs, scoring.seed) if scoring.score.randomized else 0.0
@@ -49,7 +53,7 @@ def _log_masses(scoring: Scoring, x: np.ndarray) -> np.ndarray:
     """Base-2 logarithms of the probabilities, shifted so that a row's largest is 0."""
     wide, largest = x.astype(np.float64), x.max(1, keepdims=True)
     if scoring.probs:
-        return np.log2(wide / largest) / scoring.temperature
+        return np.asarray(np.log2(wide / largest) / scoring.temperature)
     wide -= largest
     wide *= math.log2(math.e) / scoring.temperature
     return wide

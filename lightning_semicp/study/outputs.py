@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.conditions.groups import k_means
 from lightning_semicp.conformal.inputs.reader import Reader
-from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, form_of
+from lightning_semicp.conformal.inputs.teacher import as_opinions, read_teacher
 from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.runtime.processes import ALONE
 from lightning_semicp.serving.files import StrPath
@@ -24,6 +24,21 @@ from lightning_semicp.serving.groups import (
 from lightning_semicp.study.archives import read_arrays
 
 
+def read_outputs(path: StrPath, optional: tuple[str, ...]) -> tuple[str, dict[str, np.ndarray]]:
+    """Whether a file holds "logits" or "probs", and those with its labels and `optional` arrays."""
+    arrays, held = read_arrays(path, ("logits", "probs", "labels", *optional))
+    inputs = next((key for key in ("logits", "probs") if key in arrays), None)
+    if inputs is None or "labels" not in arrays:
+        raise ValueError(
+            f"{path} needs the keys 'labels' and either 'logits' or 'probs', but has {held}."
+        )
+    arrays = {key: np.atleast_1d(array) for key, array in arrays.items()}
+    lengths = {key: len(array) for key, array in arrays.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"{path} has arrays of unequal lengths: {lengths}.")
+    return inputs, arrays
+
+
 @dataclass(frozen=True)
 class Outputs:
     name: str
@@ -35,20 +50,11 @@ class Outputs:
     teacher: Tensor | None = None  # base-2 log-probabilities [rows, K]
 
     @classmethod
-    def load(cls, path: StrPath) -> "Outputs":
-        arrays, held = read_arrays(
-            path, ("logits", "probs", "labels", "groups", "features", "teacher")
-        )
-        inputs = next((key for key in ("logits", "probs") if key in arrays), None)
-        if inputs is None or "labels" not in arrays:
-            raise ValueError(
-                f"{path} needs the keys 'labels' and either 'logits' or 'probs', but has {held}."
-            )
-        used = [key for key in (inputs, "labels", "groups", "features", "teacher") if key in arrays]
-        lengths = {key: len(np.atleast_1d(arrays[key])) for key in used}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"{path} has arrays of unequal lengths: {lengths}.")
-
+    def load(cls, path: StrPath, ignore_index: int | None = None) -> "Outputs":
+        inputs, arrays = read_outputs(path, ("groups", "features", "teacher"))
+        if ignore_index is not None and arrays["labels"].size == len(arrays["labels"]):
+            counted = arrays["labels"].ravel() != ignore_index
+            arrays = {key: array[counted] for key, array in arrays.items()}
         reader = Reader(f"{inputs} in {path}", inputs == "probs", None, f"labels in {path}")
         x = reader.outputs(arrays[inputs])
         labels = reader.labels(arrays["labels"], x)
@@ -61,9 +67,7 @@ class Outputs:
             features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
         if "teacher" in arrays:
             opinions = as_opinions(name := f"teacher in {path}", arrays["teacher"], x)
-            second = TeacherReader(name, form_of([opinions], x.shape[1], ALONE))
-            teacher = second.logs(opinions, x.shape[1])
-            second.close(ALONE)
+            _, teacher = read_teacher([opinions], x, ALONE, name)
         return cls(Path(path).stem, x, labels, inputs, groups, features, teacher)
 
     def __len__(self) -> int:

@@ -1,8 +1,12 @@
 """What a study varies."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 
+import torch
+
+from lightning_semicp.conformal.estimators.registry import ESTIMATORS
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.serving import checks
 from lightning_semicp.study.methods import find_method
@@ -21,7 +25,8 @@ class Plan:
         methods: What to set between split and oracle: nnm, soft, teacher, naive, debias,
             random_match, nearest_confidence, nearest_scores, nearest_logits, nearest_features, or
             nnm_K for the mean of K neighbours. With labeled_from, stale_nnm and stale_soft take
-            their unlabeled rows from that file too.
+            their unlabeled rows from that file too. With class_dim or multilabel: nnm, soft and
+            risk_control.
         conditions: Any of marginal, class, group and cluster.
         interpolate: Whether to interpolate thresholds; [false, true] tries both.
         noise: Levels of noise on the logits, which lower the model's accuracy.
@@ -29,6 +34,9 @@ class Plan:
         min_coverage: A floor for the methods; split and oracle go without.
         confidence: The probability with which the floor holds.
         max_coverage: A ceiling, likewise.
+        class_dim: Where the classes are, in outputs for each pixel or token.
+        ignore_index: The label of rows or positions that do not count.
+        multilabel: Each output is a sigmoid, with a label of 0 or 1.
         num_groups: How many groups k-means looks for, in a file with features and no groups.
         diagnostics: Also count the warnings, and judge the estimates of coverage.
         trials: How often to reshuffle the rows for each setting.
@@ -47,21 +55,18 @@ class Plan:
     alpha: float = 0.1
     min_coverage: float | None = None
     confidence: float | None = None
-    max_coverage: float | None = None
     num_groups: int = 20
     diagnostics: bool = False
     trials: int = 300
     seed: int = 0
+    max_coverage: float | None = None
+    class_dim: int | None = None
+    ignore_index: int | None = None
+    multilabel: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None and name not in (
-                "N",
-                "test",
-                "min_coverage",
-                "confidence",
-                "max_coverage",
-            ):
+            if value is None and self.__dataclass_fields__[name].default is not None:
                 raise ValueError(f"`{name}` has no value. Give one, or leave the key out.")
             if value == []:
                 raise ValueError(f"`{name}` is an empty list. Give at least one value.")
@@ -72,9 +77,41 @@ class Plan:
         checks.whole("trials", self.trials, least=2)
         for level in self.noise:
             checks.positive("noise", level, or_zero=True)
+        if self.dense:
+            self._check_dense()
+        else:
+            for method in self.methods:
+                find_method(method)
+
+    def _check_dense(self) -> None:
         for method in self.methods:
-            find_method(method)
-        self.settings("logits")
+            checks.choice("methods", method, (*ESTIMATORS, "risk_control", "oracle"))
+        if any(self.noise) or self.per_cell or self.diagnostics:
+            raise ValueError(
+                "With `class_dim` or `multilabel`, leave out `noise`, `per_cell` and `diagnostics`."
+            )
+
+    @property
+    def dense(self) -> bool:
+        return self.settings("logits")[0].layout.dense
+
+    @property
+    def all_methods(self) -> list[str]:
+        return list(dict.fromkeys(["split", *self.methods, "oracle"]))
+
+    def generators(self) -> Iterator[torch.Generator]:
+        """One for each trial. Every setting of a file sees the same shuffles."""
+        first = torch.Generator().manual_seed(self.seed)
+        for seed in torch.randint(2**31, (self.trials,), generator=first).tolist():
+            yield torch.Generator().manual_seed(seed)
+
+    def check_enough(self, name: str, count: int, n: int, unit: str = "rows") -> None:
+        sizes, test = self.sizes(count)
+        if count < n + max(sizes) + test:
+            raise ValueError(
+                f"{name} has too few {unit}: {count}, for {n} labeled, {max(sizes)} unlabeled and "
+                f"{test} test {unit}. Lower `n`, `N` or `test`."
+            )
 
     def settings(self, inputs: str) -> list[Settings]:
         return [
@@ -86,6 +123,9 @@ class Plan:
                 min_coverage=self.min_coverage,
                 confidence=self.confidence,
                 max_coverage=self.max_coverage,
+                class_dim=self.class_dim,
+                ignore_index=self.ignore_index,
+                multilabel=self.multilabel,
                 inputs=inputs,
                 seed=self.seed,
             )

@@ -30,9 +30,11 @@ def study_plots(
 ) -> dict[str, Figure]:
     """The figures by name. What a figure does not vary is at its first value in the plan."""
     panels = _grouped(results, _panel_title)
+    unit = "examples" if plan.dense else "rows"
     varied = {"n": True, "N": len(plan.N or []) > 1, "accuracy": len(plan.noise) > 1}
-    figures = {f"against_{axis}": _curves(panels, axis) for axis in _AXES if varied[axis]}
-    return figures | {"coverage": _spread(panels, plan), "scores": _scores(files, plan)}
+    figures = {f"against_{axis}": _curves(panels, axis, unit) for axis in _AXES if varied[axis]}
+    figures["coverage"] = _spread(panels, plan)
+    return figures | ({"scores": _scores(files, plan)} if files else {})
 
 
 def _grouped(results: Iterable[Result], key: Callable[[Result], K]) -> dict[K, list[Result]]:
@@ -59,7 +61,7 @@ def _colors(result: Result) -> dict[str, str]:
     return {method: (COLORS | spare)[method] for method in result.trials}
 
 
-def _curves(panels: dict[str, list[Result]], axis: str) -> Figure:
+def _curves(panels: dict[str, list[Result]], axis: str, unit: str) -> Figure:
     figure, grid = _grid(2, len(panels))
     fixed = attrgetter(*(name for name in _AXES if name != axis))
     for (title, results), column in zip(panels.items(), grid.T, strict=True):
@@ -79,7 +81,7 @@ def _curves(panels: dict[str, list[Result]], axis: str) -> Figure:
                 axes.xaxis.set_minor_locator(NullLocator())
         column[0].set_title(title, fontsize="medium")
         column[0].set_ylim(bottom=0)
-        column[1].set_xlabel(_AXES[axis])
+        column[1].set_xlabel(_AXES[axis].replace("rows", unit))
     grid[0, 0].set_ylabel("CovGap (points)")
     grid[1, 0].set_ylabel("AvgSize")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)

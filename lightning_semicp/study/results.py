@@ -33,7 +33,7 @@ class Result:
     setting: Setting
     trials: dict[str, list[Trial]]
     alpha: float
-    test_rows: int
+    test_rows: int | None  # None if they are not independent
 
     def values(self, method: str, figure: str) -> list[float]:
         return [getattr(trial, figure) for trial in self.trials[method]]
@@ -105,9 +105,9 @@ def _means(results: Sequence[Result], method: str) -> dict[str, float | None]:
 
 def _split_labels(results: Sequence[Result], gap: float) -> int | None:
     """The labeled rows with which split conformal has that mean gap, by its Beta law."""
-    if any(result.setting.condition != "marginal" for result in results):
+    if any(result.setting.condition != "marginal" or not result.test_rows for result in results):
         return None
-    target, sizes = 1 - results[0].alpha, Counter(result.test_rows for result in results)
+    target, sizes = 1 - results[0].alpha, Counter(result.test_rows or 0 for result in results)
 
     def reaches(n: int) -> bool:
         total = 0.0

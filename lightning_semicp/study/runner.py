@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 
-import torch
 from tqdm.auto import tqdm
 
 from lightning_semicp.conformal.settings import Settings
@@ -42,16 +41,14 @@ def run_study(files: Sequence[Outputs], plan: Plan, shifted: Outputs | None = No
 def draws_of(
     scored: Scored, plan: Plan, n: int, N: int, test: int, shifted: int = 0
 ) -> Iterator[Draw]:
-    """The trials' draws. Every setting of a file sees the same shuffles."""
-    seeds = torch.randint(2**31, (plan.trials,), generator=torch.Generator().manual_seed(plan.seed))
-    for seed in seeds.tolist():
-        yield Draw.of(scored, n, N, test, shifted, torch.Generator().manual_seed(seed))
+    for generator in plan.generators():
+        yield Draw.of(scored, n, N, test, shifted, generator)
 
 
 def _trials(
     draws: Iterator[Draw], plan: Plan, settings: Settings, bar: "tqdm"
 ) -> dict[str, list[Trial]]:
-    names = dict.fromkeys(["split", *plan.methods, "oracle"])
+    names = plan.all_methods
     methods = [(name, find_method(name), settings_for(name, settings)) for name in names]
     trials: dict[str, list[Trial]] = {name: [] for name in names}
     for draw in draws:
@@ -77,13 +74,8 @@ def _prepared(outputs: Outputs, plan: Plan, shifted: Outputs | None) -> Outputs:
     every = plan.settings(outputs.inputs)
     if any(settings.conditioning.by_group for settings in every):
         joined = joined.with_groups(plan.num_groups, plan.seed)
-    sizes, test = plan.sizes(len(outputs))
     n = max(n for settings in every for n in _labeled_sizes(joined, plan, settings))
     if shifted is not None and len(shifted) < n:
         raise ValueError(f"{shifted.name} has too few rows: {len(shifted)} for {n} labeled ones.")
-    if len(outputs) < max(sizes) + test + (0 if shifted else n):
-        raise ValueError(
-            f"{outputs.name} has too few rows: {len(outputs)}, for {n} labeled, {max(sizes)} "
-            f"unlabeled and {test} test rows. Lower `n`, `N` or `test`."
-        )
+    plan.check_enough(outputs.name, len(outputs), 0 if shifted else n)
     return joined

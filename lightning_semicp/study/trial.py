@@ -20,9 +20,9 @@ class Trial(NamedTuple):
     over_cov_gap: float  # these two are means over classes or groups, under those conditions
     under_cov_gap: float
     avg_size: float
-    diagnostics: Diagnostics | None
-    estimate: CoverageEstimate | None  # with the diagnostics, as is the in-sample coverage
-    in_sample: float
+    diagnostics: Diagnostics | None = None
+    estimate: CoverageEstimate | None = None  # with the diagnostics, as is the in-sample coverage
+    in_sample: float = np.nan
 
     @property
     def cov_gap(self) -> float:
@@ -56,7 +56,7 @@ def run_trial(draw: Draw, fitted: Fitted, settings: Settings, diagnosed: bool = 
         confidence = (
             confidence_histogram(draw.unlabeled.pseudo_score) * fitted.estimator.uses_unlabeled
         )
-        diagnostics = diagnose(State(settings, labeled, confidence, cells))
+        diagnostics = diagnose(State(settings, labeled, confidence, int(confidence.sum()), cells))
         estimate = draw.coverage_estimator(
             *(draw.sets(i, limits) for i in (draw.labeled_index, draw.unlabeled_index))
         )

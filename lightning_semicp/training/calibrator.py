@@ -1,6 +1,7 @@
 """From a model and its loaders to a calibration and its figures, on all processes together."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +11,9 @@ from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.calibration import NO_UNLABELED_ROWS, Calibration
 from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.inputs.decisions import DecisionReader
 from lightning_semicp.conformal.inputs.models import ForwardRecord, training_layers
-from lightning_semicp.conformal.inputs.reader import Batch, Reader
-from lightning_semicp.conformal.inputs.tensors import as_labels, as_outputs, as_tensor
+from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.inspection import forward_of, with_records
 from lightning_semicp.conformal.pipeline import read_labeled, read_unlabeled
 from lightning_semicp.conformal.runtime.devices import device_of
@@ -22,15 +23,16 @@ from lightning_semicp.reporting.details import Details
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
-from lightning_semicp.serving.groups import as_keys, pooled
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.loaders import Source, Sources, keyed
+from lightning_semicp.training.data.padding import masked
 from lightning_semicp.training.data.rows import rows_of
 from lightning_semicp.training.evaluation import evaluate
 from lightning_semicp.training.feature_groups import find_centers
 from lightning_semicp.training.forward.inference import Inference
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.forward.teacher import Teacher, teaching
+from lightning_semicp.training.kept import Kept
 from lightning_semicp.training.tracking import UnlabeledTracker
 
 Outputs = Callable[[Source], Iterable[Batch]]
@@ -88,16 +90,19 @@ class Calibrator:
         )
         return replace(result, calibration=calibration)
 
-    def calibrate_rows(self, outputs: Outputs, sources: Sources, inference: Inference) -> Result:
+    def calibrate_rows(self, run: Outputs, sources: Sources, inference: Inference) -> Result:
         settings, processes = self.settings, inference.replicas.processes
         device = inference.trainer.strategy.root_device
         unlabeled = sources.unlabeled if settings.estimator_class.uses_unlabeled else None
-        kept: list[Batch] = []
+        kept = Kept(settings, everything=self.save_outputs)
+
+        def outputs(source: Source) -> Iterable[Batch]:
+            return masked(run(source), settings)
 
         centroids = self._centroids(outputs, sources, inference)
         home = device_of(device)
         with teaching(self.teacher, inference.trainer) as taught:
-            batches: Iterable[Batch] = _keeping(taught(outputs(sources.labeled)), kept)
+            batches: Iterable[Batch] = kept.passing(taught(outputs(sources.labeled)))
             labeled, own_rows = read_labeled(batches, settings, home, centroids, processes)
             batches = taught(outputs(unlabeled)) if unlabeled else ()
             tracker = UnlabeledTracker(labeled, own_rows)
@@ -105,10 +110,13 @@ class Calibrator:
         calibration = Calibration(state)
 
         pair = (calibration, calibration.baseline())
-        evaluations = [evaluate("labeled", list(kept), *pair, device, processes)]
+        again = None
+        if not all(processes.gather(kept.complete)):  # too large to keep, so run the model again
+            again = evaluate("labeled", outputs(sources.labeled), *pair, device, processes)
+        evaluations = [again or evaluate("labeled", list(kept.batches), *pair, device, processes)]
         if sources.holdout:
             batches = outputs(sources.holdout)
-            batches = _keeping(batches, kept) if self.save_outputs else batches
+            batches = kept.passing(batches) if self.save_outputs else batches
             evaluations.append(evaluate("holdout", batches, *pair, device, processes))
 
         found = [evaluation for evaluation in evaluations if evaluation]
@@ -119,20 +127,15 @@ class Calibrator:
             report = report.with_warning("no_unlabeled_rows", NO_UNLABELED_ROWS)
         if len(found) < len(evaluations):
             report = report.with_warning("no_holdout_rows", "The holdout loader gave no rows.")
-        arrays = None
-        if self.save_outputs:
-            parts = [p for own in processes.gather([self._arrays(b) for b in kept]) for p in own]
-            arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        arrays = kept.arrays(processes) if self.save_outputs else None
         return Result(calibration, report, found[-1].details, arrays)
 
     def check_rows(self, batches: Iterable[Batch], role: str, inference: Inference) -> None:
         """Raise for outputs or labels that calibration would refuse."""
-        reader = Reader(f"{role}_logits", self.settings.inputs == "probs")
+        reader = DecisionReader(role, self.settings, None)
         with inference.replicas.processes.together():
-            for batch in batches:
-                x = reader.outputs(batch.outputs)
-                if batch.labels is not None:
-                    reader.labels(batch.labels, x)
+            for batch in masked(batches, self.settings):
+                deque(reader.rows(batch), maxlen=0)
         reader.close(inference.replicas.processes)
 
     def test(self, trainer: Trainer, calibration: Calibration) -> Report:
@@ -151,6 +154,7 @@ class Calibrator:
                 role = f"test_{index}" if index else "test"
                 limit = int(trainer.num_test_batches[index]) if limited else None
                 batches = inference.over(Source(role, loader, index), limit)
+                batches = masked(batches, calibration.settings)
                 if evaluation := evaluate(role, batches, *pair, device, processes):
                     figures[role] = evaluation.comparison
                 else:
@@ -182,28 +186,3 @@ class Calibrator:
             with suppress(TypeError, ValueError):  # the attribute means something else
                 return as_class_names(candidate, count)
         return None
-
-    def _arrays(self, batch: Batch) -> dict[str, np.ndarray]:
-        x = as_outputs("outputs", batch.outputs, self.settings.inputs == "probs")
-        tensors = {self.settings.inputs: x, "labels": as_labels("labels", batch.labels, x)[0]}
-        if batch.features is not None:
-            tensors["features"] = pooled(batch.features).float()
-        arrays = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
-        if batch.groups is not None:
-            arrays["groups"] = np.array(as_keys("groups", batch.groups))
-        return arrays
-
-
-def _keeping(batches: Iterable[Batch], kept: list[Batch]) -> Iterator[Batch]:
-    """Pass `batches` on, and add to `kept` what a second look at them needs."""
-    for batch in batches:
-        kept.append(
-            batch._replace(
-                # A copy, because CUDA graphs reuse the memory of a model's output.
-                outputs=as_tensor("the model's output", batch.outputs).clone(),
-                features=None if batch.features is None else pooled(batch.features),
-                teacher=None,
-                source=None if kept else batch.source,  # the first batch gives the examples
-            )
-        )
-        yield kept[-1]._replace(source=batch.source, teacher=batch.teacher)

@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, pad
 from torch.optim import AdamW, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import call_model, logits_in
 from lightning_semicp.conformal.inspection import forward_of, weights_of, with_records
+from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.checkpoints import CHECKPOINT_KEY
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
 from lightning_semicp.training.data.batches import inputs_of, labels_of, required_labels
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import callbacks_of, is_a
+from lightning_semicp.training.loss import fit_of
 from lightning_semicp.training.prediction import Prediction
 from lightning_semicp.training.results.handoff import Handoff
 
@@ -29,13 +30,14 @@ if TYPE_CHECKING:
 else:
     _Base = object
 
-_IGNORED = -100  # the label that `cross_entropy` leaves out
+_PLAIN = Settings()
 
 
 class SetClassifier(_Base):
     """Trains `model` with cross-entropy, and predicts sets once it has a calibration.
 
     It logs `train_loss`, `val_loss` and `val_acc`. Its checkpoints carry the calibration.
+    The loss follows the callback's `class_dim`, `ignore_index` and `multilabel`.
 
     Args:
         model: A network from a batch's inputs to logits [B, K], or to one sigmoid logit.
@@ -144,9 +146,9 @@ class SetClassifier(_Base):
         self.calibration = None
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        logits, labels = _for_loss(self(inputs_of(batch)), required_labels(batch))
-        loss = cross_entropy(logits, labels)
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(labels))
+        logits = self(inputs_of(batch))
+        loss = fit_of(logits, required_labels(batch), self._settings()).loss
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(logits))
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -154,17 +156,10 @@ class SetClassifier(_Base):
         labels = labels_of(batch)
         if labels is None or dataloader_idx == unlabeled or (torch.as_tensor(labels) < 0).all():
             return
-        logits, labels = _for_loss(self(inputs_of(batch)), labels)
-        if labels.ndim == 1:
-            counted = labels != _IGNORED
-            logits, labels = logits[counted], labels[counted]
-        classes = labels.argmax(1) if labels.ndim == 2 else labels
+        loss, accuracy, decisions = fit_of(self(inputs_of(batch)), labels, self._settings())
         self.log_dict(
-            {
-                "val_loss": cross_entropy(logits, labels),
-                "val_acc": (logits.argmax(1) == classes).float().mean(),
-            },
-            batch_size=len(labels),
+            {"val_loss": loss, "val_acc": accuracy},
+            batch_size=int(decisions),
             sync_dist=True,
             add_dataloader_idx=dataloader_idx != int(unlabeled == 0),  # all but the first labeled
         )
@@ -186,7 +181,10 @@ class SetClassifier(_Base):
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
-        """A dict of "sets" (bool [B, K]), their "size" [B], "top1" [B] and "probs" [B, K]."""
+        """A dict of "sets" (bool [B, K]), their "size" [B], "top1" [B] and "probs" [B, K].
+
+        Under `class_dim`, the entries also have the dimensions of the positions.
+        """
         prediction = self._prediction or self._new_prediction()
         result = prediction.step(batch)
         if prediction is not self._prediction:  # called outside `trainer.predict`
@@ -217,6 +215,12 @@ class SetClassifier(_Base):
         if calibration is not None:
             module.calibration = calibration
         return module
+
+    def _settings(self) -> Settings:
+        """The callback's or the calibration's, which say how outputs and labels are laid out."""
+        callbacks = callbacks_of(self._trainer) if self._trainer else []
+        owners = [*(c for c in callbacks if is_a(c, "SemiCPCallback")), self.calibration]
+        return next((owner.settings for owner in owners if owner), _PLAIN)
 
     def _required_calibration(self) -> Calibration:
         if (calibration := self.recorded_calibration) is None:
@@ -262,13 +266,3 @@ class _Unpickled:
 
     def __deepcopy__(self, memo: object) -> "_Unpickled":
         return self
-
-
-def _for_loss(logits: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
-    """Logits [B, K], and class indices [B] or class probabilities [B, K]."""
-    if logits.ndim == 1 or logits.shape[1] == 1:
-        logits = pad(logits.reshape(-1, 1), (1, 0))
-    labels = torch.as_tensor(labels, device=logits.device)
-    if labels.shape == logits.shape:
-        return logits, labels.float()
-    return logits, (labels.squeeze(1) if labels.ndim == 2 else labels).long()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import listening
+from lightning_semicp.conformal.inputs.tensors import as_rows
 from lightning_semicp.conformal.inspection import forward_of, reader_for, sets_of
 from lightning_semicp.training import attachments
 from lightning_semicp.training.forward.logits import Accessors
@@ -33,13 +34,32 @@ class Prediction:
     def step(self, batch: Any) -> dict[str, Tensor]:
         calibration, layer = self._calibration, self._calibration.group_layer
         with listening(self._module, layer) as heard:
-            x = self._reader.outputs(self._logits(batch))
+            logits = self._logits(batch)
+        if calibration.settings.layout.dense:
+            return self._by_position(logits)
+        x = self._reader.outputs(logits)
         groups = self._accessors.groups(batch) if calibration.groups and not layer else None
         index = calibration.group_index(len(x), groups, heard[-1] if heard else None)
         sets = sets_of(calibration, x, index)
-        masses = calibration.settings.scorer.log_masses(x).exp2_()
-        probs = (masses / masses.sum(1, keepdim=True)).to(x.dtype)
-        return {"sets": sets, "size": sets.sum(1), "top1": x.argmax(1), "probs": probs}
+        return {"sets": sets, "size": sets.sum(1), "top1": x.argmax(1), "probs": self._probs(x)}
+
+    def _by_position(self, logits: Any) -> dict[str, Tensor]:
+        calibration, settings = self._calibration, self._calibration.settings
+        x, restore = as_rows(
+            "logits", logits, settings.scorer.probs, calibration.num_classes, settings.layout
+        )
+        if settings.multilabel:
+            probs = self._probs(self._reader.outputs(x.flatten()))[:, 1].reshape(x.shape)
+        else:
+            probs = self._probs(self._reader.outputs(x))
+        sets = restore(sets_of(calibration, x, None))
+        axis = settings.layout.axis("logits", sets.shape)
+        top = restore(x).argmax(axis)
+        return {"sets": sets, "size": sets.sum(axis), "top1": top, "probs": restore(probs)}
+
+    def _probs(self, x: Tensor) -> Tensor:
+        masses = self._calibration.settings.scorer.log_masses(x).exp2_()
+        return (masses / masses.sum(1, keepdim=True)).to(x.dtype)
 
     def close(self) -> None:
         self._reader.close()

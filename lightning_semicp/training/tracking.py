@@ -1,5 +1,7 @@
 """Figures that need no holdout rows, from the one pass over the unlabeled ones."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
 from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.inputs.rows import ScoredBatch
-from lightning_semicp.conformal.inputs.sampling import Sample, levels_of
+from lightning_semicp.conformal.inputs.sampling import Sample, selected
 from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.state import Labeled
@@ -26,26 +28,30 @@ class UnlabeledTracker:
     """
 
     def __init__(self, labeled: Labeled, own_rows: ScoredBatch) -> None:
-        self._labeled, self._own_rows, self._seen = labeled, own_rows, 0
+        self._labeled, self._own_rows = labeled, own_rows
         self._sample = Sample(max(1000, _BUDGET // max(16, labeled.num_classes)))
 
     def add(self, batch: ScoredBatch) -> None:
-        columns = {"x": off_mps(batch.x), "category": batch.rows.category}
+        columns = {"x": off_mps(batch.x)}
+        if self._labeled.groups:
+            columns["category"] = batch.rows.category
         if batch.teacher is not None:
             columns["teacher"] = batch.teacher
-        self._seen += len(batch.x)
-        self._sample.add(levels_of(torch.arange(self._seen - len(batch.x), self._seen)), columns)
+        self._sample.add_next(len(batch.x), partial(selected, columns))
 
     def close(self, context: Context) -> None:
         self._context, self._kept = context, self._sample.close(context.processes)
 
     def estimates(self, calibration: Calibration, baseline: Calibration) -> dict[str, Estimates]:
         labeled, context = self._own_rows, self._context
-        x = self._kept.get("x", labeled.x[:0])
+        x = self._kept.get("x", labeled.x.new_zeros(0, calibration.num_classes))
         teacher = (
             None if labeled.teacher is None else self._kept.get("teacher", labeled.teacher[:0])
         )
-        estimator = CoverageEstimator.fit(labeled, x, teacher, context)
+        # Its interval takes rows to be independent, which those of one example are not.
+        estimator = (
+            None if self._labeled.examples else CoverageEstimator.fit(labeled, x, teacher, context)
+        )
         labeled_groups, groups = self._groups(calibration, x)
         found = {}
         for name, own in (("semicp", calibration), ("split", baseline)):
@@ -53,9 +59,11 @@ class UnlabeledTracker:
             sizes = sets.sum(1)
             counts = torch.stack([torch.ones_like(sizes), sizes, sizes == 0]).sum(1)
             rows, members, empty = context.processes.sum(counts).tolist()
-            coverage, low, high = estimator(sets_of(own, labeled.x, labeled_groups), sets)
-            gap = 100 * abs(coverage - (1 - own.alpha))
-            found[name] = Estimates(members / rows, empty / rows, coverage, low, high, gap)
+            figures = [members / rows, empty / rows]
+            if estimator is not None:
+                estimate = estimator(sets_of(own, labeled.x, labeled_groups), sets)
+                figures += [*estimate, 100 * abs(estimate.coverage - (1 - own.alpha))]
+            found[name] = Estimates(*figures)
         return found
 
     def _groups(self, calibration: Calibration, x: Tensor) -> tuple[Tensor | None, Tensor | None]:

@@ -9,7 +9,7 @@ from typing import Any
 from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader
 
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError
 from lightning_semicp.conformal.runtime.processes import is_shared, reworded
 from lightning_semicp.serving.messages import SemiCPWarning
 from lightning_semicp.training.calibrator import Calibrator
@@ -88,7 +88,11 @@ def _calibrate(
 
         with inference.running():
             if "labeled" not in unread:
-                calibrator.calibrate_rows(outputs, sources, inference)
-                return
+                try:
+                    calibrator.calibrate_rows(outputs, sources, inference)
+                    return
+                except NoLabelsError:  # which is no fault if the first batch is all ignored
+                    if not any(inference.replicas.processes.gather(bool(heads["labeled"]))):
+                        raise
             for source in sources:
                 calibrator.check_rows(outputs(source), source.role, inference)

@@ -116,6 +116,31 @@ def memory(estimator):
     print(f"{estimator}: streaming 1,000,000 x 1,000 logits adds {added:.0f} MB to the peak")
 
 
+def segmenting(estimator, count="2000"):
+    """Images of 512 x 512 with 21 classes. Runs in a process of its own, like `memory`."""
+    from torchvision.models.segmentation import lraspp_mobilenet_v3_large
+
+    x = torch.randn(4, 21, 512, 512).mul_(4)
+    masks = (x + torch.randn_like(x)).argmax(1)
+
+    def timed(images):
+        start = time.perf_counter()
+        pool = (x for _ in range(images // 4))
+        settings = {"class_dim": 1, "estimator": estimator}
+        made = calibrate([x] * 12 + [x[:2]], [masks] * 12 + [masks[:2]], pool, **settings)
+        return time.perf_counter() - start, made
+
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    (few, _), (many, made) = timed(int(count) // 10), timed(int(count))
+    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    print(f"{estimator}: adds {added:.0f} MB; the file has {len(made.to_json()) / 1e6:.2f} MB")
+    show("ten times the unlabeled images", many, few)
+    net = lraspp_mobilenet_v3_large(weights_backbone=None).eval()
+    with torch.no_grad():
+        forward, _ = compare(partial(net, x[:, :3]), list, 3)
+    show("calibrate / LR-ASPP's forward passes", many, forward / 4 * (int(count) + 50))
+
+
 def callback_overhead():
     from pytorch_lightning import Trainer
     from torch.utils.data import DataLoader, TensorDataset
@@ -155,6 +180,8 @@ if __name__ == "__main__":
             "scaling",
             "memory nnm",
             "memory soft",
+            "segmenting nnm",
+            "segmenting soft",
             "callback_overhead",
         ):
             subprocess.run([sys.executable, __file__, *part.split()], check=True)

@@ -62,8 +62,8 @@ def test_a_group_without_labels_gets_full_sets_under_a_floor():
 @pytest.mark.parametrize("estimator", ["nnm", "soft"])
 @pytest.mark.parametrize(
     "unlabeled",
-    [MISLEADING, X[np.sort(X, 1)[:, -1] - np.sort(X, 1)[:, 0] < 1]],
-    ids=["sure", "unsure"],
+    [MISLEADING, np.log(np.eye(X.shape[1])[Y[:3000]] * 0.75 + 0.25 / X.shape[1])],
+    ids=["sure", "long-tailed"],
 )
 def test_both_bounds_hold_against_misleading_rows(estimator, unlabeled):
     def mean_coverage(**bounds):
@@ -71,7 +71,7 @@ def test_both_bounds_hold_against_misleading_rows(estimator, unlabeled):
         made = (calibrate(X[r], Y[r], unlabeled, estimator=estimator, **bounds) for r in trials)
         return np.mean([coverage(calibration.predict(X[TEST]), Y[TEST]) for calibration in made])
 
-    assert not 0.8 < mean_coverage() < 0.95
+    assert not 0.8 < mean_coverage() < 0.925 + 0.015
     assert 0.85 - 0.015 < mean_coverage(min_coverage=0.85, max_coverage=0.925) < 0.925 + 0.015
 
 

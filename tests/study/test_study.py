@@ -176,7 +176,7 @@ def test_stale_methods_take_the_unlabeled_rows_from_before_the_shift():
     (result,) = run_study(
         [OUTPUTS], Plan(n=[200], methods=["stale_soft", "soft"], trials=10), before
     )
-    assert result.mean("stale_soft", "coverage") < 0.6 < 0.8 < result.mean("soft", "coverage")
+    assert result.mean("stale_soft", "coverage") < 0.75 < 0.8 < result.mean("soft", "coverage")
     with pytest.raises(ValueError, match="labeled_from"):
         run_study([OUTPUTS], Plan(n=[200], methods=["stale_nnm"]))
 

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, DistributedSampler, WeightedRandomSampl
 
 from lightning_semicp import SemiCPCallback
 from tests import toys
+from tests.dense import LAYOUTS, examples
 from tests.metrics.test_metrics import cases, columns
 from tests.toys import HOLDOUT, LABELED, UNLABELED, Plain, Stream, loader
 
@@ -68,6 +69,13 @@ def with_groups(rows, size):
     return loader([*rows, groups], 50)
 
 
+def as_examples(task, batch_size, **options):
+    return lambda rows, size: loader(
+        examples(task, len(rows[0]), len(rows[0]), **options), batch_size
+    )
+
+
+DENSE = {"logits_fn": lambda module, batch: batch[0], "save_outputs": True}
 LOADERS = {
     "plain": lambda rows, size: loader(rows),
     "a process with no rows": lambda rows, size: loader(rows, 128),
@@ -93,6 +101,15 @@ SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
         {"estimator": "soft", "teacher": torch.nn.Identity()},
     ),
     "ceiling": (with_groups, {"condition": "group", "max_coverage": 0.8}),
+    "tokens": (
+        as_examples("tokens", 128),
+        LAYOUTS["tokens"] | DENSE | {"estimator": "soft", "min_coverage": 0.89},
+    ),
+    "sampled pixels": (
+        as_examples("pixels", 16, side=40),
+        LAYOUTS["pixels"] | DENSE | {"condition": "class"},
+    ),
+    "many labels": (as_examples("labels", 128), LAYOUTS["labels"] | DENSE | {"estimator": "soft"}),
     "clusters": (LOADERS["plain"], {"condition": "cluster", "interpolate": True}),
     "groups": (with_groups, {"condition": "group"}),
     "soft groups": (with_groups, {"condition": "group", "estimator": "soft"}),

@@ -52,8 +52,8 @@ class Bounds(NamedTuple):
     def first(self) -> "Bounds":
         return Bounds(self.floor[:1], self.ceiling[:1])
 
-    def cpu(self) -> "Bounds":
-        return Bounds(self.floor.cpu(), self.ceiling.cpu())
+    def to(self, device: torch.device | str) -> "Bounds":
+        return Bounds(self.floor.to(device), self.ceiling.to(device))
 
 
 def floor_rank(size: int, min_coverage: float, confidence: float | None) -> int:

@@ -30,12 +30,17 @@ class Cells:
 
     @classmethod
     def of(
-        cls, estimate: ScoreEstimate, labeled: PooledScores, count: int, settings: Settings
+        cls,
+        estimate: ScoreEstimate,
+        labeled: PooledScores,
+        count: int,
+        settings: Settings,
+        bounds: tuple[Bounds, Bounds] | None = None,
     ) -> "Cells":
-        """The cells of `count` categories."""
+        """The cells of `count` categories. Their `bounds` come from `labeled` unless given."""
         together = labeled.categories.new_zeros(count)
         marginal = estimate.distribution(together, 1)
-        marginal_bounds = Bounds.of(labeled, together, 1, settings).first()
+        marginal_bounds = bounds[0] if bounds else Bounds.of(labeled, together, 1, settings).first()
         if settings.conditioning.marginal:
             return cls(marginal, marginal_bounds, None, together - 1, marginal_bounds)
         cells = settings.conditioning.assign(estimate, labeled, count, settings)
@@ -44,18 +49,24 @@ class Cells:
             marginal_bounds,
             cells.estimate.distribution(cells.cell_of, cells.num_cells),
             torch.where(cells.cell_of < cells.with_threshold, cells.cell_of, -1),
-            Bounds.of(cells.labeled, cells.cell_of, cells.num_cells, settings),
+            bounds[1]
+            if bounds
+            else Bounds.of(cells.labeled, cells.cell_of, cells.num_cells, settings),
         )
 
     def thinned(self, settings: Settings) -> "Cells":
         """The part worth keeping, on the CPU."""
         level = (settings.alpha, settings.interpolate)
+        # Labeled positions take most of a dense calibration's file, so it keeps fewer levels.
+        whole, steps, cell_steps = (
+            (5000, 2000, 200) if settings.layout.dense else (40_000, 20_000, 1000)
+        )
         return Cells(
-            self.marginal.thinned(*level, steps=20_000),
-            self.marginal_bounds.cpu(),
-            self.own and self.own.thinned(*level, steps=1000),
+            self.marginal.thinned(*level, steps, whole),
+            self.marginal_bounds.to("cpu"),
+            self.own and self.own.thinned(*level, cell_steps, whole),
             self.cell_of.cpu(),
-            self.bounds.cpu(),
+            self.bounds.to("cpu"),
         )
 
     def thresholds(self, alpha: float, interpolate: bool) -> Thresholds:

@@ -20,6 +20,8 @@ _RARE = 9  # a class with fewer rows has no 90% quantile to go by
 
 
 class ByCluster(ByClass):
+    takes_positions = False  # it would split the rows of one example between its two parts
+
     def assign(
         self, estimate: ScoreEstimate, labeled: PooledScores, count: int, settings: "Settings"
     ) -> Assignment:

@@ -23,6 +23,7 @@ from lightning_semicp.serving.groups import (
 
 class ByGroup(Condition):
     by_group = True
+    takes_positions = False
 
 
 class Centroids(NamedTuple):
@@ -49,6 +50,8 @@ class Categories:
 
     def of(self, batch: Batch, rows: int, device: torch.device) -> Tensor | None:
         """The rows' categories [B]; None if they are classes."""
+        if batch.categories is not None:
+            return batch.categories.to(device)
         if self._condition.by_class:
             return None
         if self._condition.marginal:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.diagnostics import Examination
+from lightning_semicp.conformal.inputs.examples import Examples
 from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows, ScoredBatch
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.conformal.runtime.devices import Column
@@ -25,6 +26,8 @@ class Context:
         num_categories: So far; a batch of unlabeled rows may bring new groups.
         renumbering: Each process numbers new groups as it meets them. When the stream has ended,
             this gives each of its numbers [categories] the one that all processes share.
+        examples: If the rows are a sample of examples' positions, what the labeled examples say.
+        unlabeled_weight: The positions that one unlabeled row then stands for.
     """
 
     scorer: Scorer
@@ -34,6 +37,8 @@ class Context:
     device: torch.device
     processes: ProcessGroup = ALONE
     renumbering: Tensor | None = None
+    examples: Examples | None = None
+    unlabeled_weight: int = 1
 
 
 class Estimator(ABC):
@@ -71,9 +76,9 @@ class Estimator(ABC):
         return {}
 
     @property
-    def teacher_weight(self) -> float | None:
-        """From 0 to 1: how far the labeled rows led it to trust its teacher, if it had one."""
-        return None
+    def teacher_weight(self) -> float:
+        """From 0 to 1: how far the labeled rows led it to trust its teacher."""
+        return 0.0
 
     def to_document(self) -> Any:
         """What `fit` has learnt, as dicts, lists, numbers and tensors."""
@@ -89,7 +94,7 @@ class RowEstimator(Estimator):
 
     @abstractmethod
     def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
-        """The estimated score [N] of each unlabeled row."""
+        """The estimated score [N] of each unlabeled row; NaN for a label that is taken as false."""
 
     def start(self, context: Context) -> list[Column]:
         return [
@@ -109,5 +114,6 @@ class RowEstimator(Estimator):
         if context.renumbering is not None:
             rows = replace(rows, category=context.renumbering[rows.category])
         rows = rows.map(context.processes.cat)
-        scores = self.scores(context.scorer.score, labeled, rows)
-        return PooledScores.of(labeled).joined(scores, rows.category)
+        scores = self.scores(context.scorer.score, labeled[labeled.chosen], rows)
+        weights = None if labeled.weight is None else ~scores.isnan() * context.unlabeled_weight
+        return PooledScores.of(labeled).joined(scores, rows.category, weights)

@@ -19,11 +19,17 @@ class NNM(RowEstimator):
     """An unlabeled row's score is its pseudo score, plus the error of the nearest labeled one."""
 
     def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
-        return matched_scores(score, labeled, unlabeled, nearest(labeled.pseudo_score, unlabeled))
+        match = nearest(labeled.pseudo_score, unlabeled)
+        scores = matched_scores(score, labeled, unlabeled, match)
+        # A multi-label output takes its neighbour's truth, and a false label has no score.
+        return (
+            scores if labeled.weight is None else scores.where(labeled.weight[match] > 0, math.nan)
+        )
 
     def warnings(self, exam: Examination) -> dict[str, str]:
         has_ties = not (isinstance(exam.score, THR) or exam.score.randomized)
-        reason = exam.n_unlabeled and (_smeared(exam) if has_ties else _often_wrong(exam))
+        applies = exam.n_unlabeled and not exam.settings.multilabel
+        reason = applies and (_smeared(exam) if has_ties else _often_wrong(exam))
         if not reason:
             return {}
         alpha = exam.settings.alpha
@@ -84,12 +90,12 @@ def nearest(known: Tensor, unlabeled: Rows) -> Tensor:
 
 def _often_wrong(exam: Examination) -> str | None:
     """The threshold then lies among the wrong rows' scores, of which NNM has seen few."""
-    right, rows = int(exam.rows.correct.sum()), len(exam.rows)
+    right, rows = exam.tally(exam.rows.correct)
     _, accuracy = binomial_interval(right, rows, confidence=0.6)
     errors_per_alpha = 1.1 if isinstance(exam.score, THR) else 2
     if 1 - accuracy < errors_per_alpha * exam.settings.alpha:
         return None
-    return f"The model is right on only {right} of {rows} labeled rows, few for this alpha."
+    return f"The model is right on only {exam.told(right, rows)}, few for this alpha."
 
 
 def _smeared(exam: Examination) -> str | None:

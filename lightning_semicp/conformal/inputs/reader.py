@@ -21,6 +21,10 @@ from lightning_semicp.serving import inputs
 from lightning_semicp.serving.groups import as_keys
 
 
+class NoLabelsError(ValueError):
+    """There is nothing to calibrate on, though more batches might have had something."""
+
+
 class Batch(NamedTuple):
     """What one forward pass gives, in any form that `inputs` accepts."""
 
@@ -30,10 +34,17 @@ class Batch(NamedTuple):
     features: Tensor | None = None
     source: Any = None  # the loader's own batch
     teacher: Any = None
+    mask: Any = None  # the positions or rows that count
+    categories: Tensor | None = None  # if they are known already
 
 
 def batches_with(
-    outputs: Any, name: str, groups: Any, features: Any = None, teacher: Any = None
+    outputs: Any,
+    name: str,
+    groups: Any,
+    features: Any = None,
+    teacher: Any = None,
+    mask: Any = None,
 ) -> Iterator[Batch]:
     """The batches of `outputs`, each with its slice of the others, which are for all rows."""
     opinions = None if teacher is None else TeacherRows("unlabeled_teacher", teacher)
@@ -46,8 +57,11 @@ def batches_with(
             part,
             groups=keys and keys[rows],
             features=None if features is None else features[rows],
+            mask=None if mask is None else mask[rows],
             teacher=opinions and opinions.take(rows.stop - rows.start),
         )
+    if mask is not None and len(mask) != start:
+        raise ValueError(f"`unlabeled_mask` has {len(mask)} entries for {start} unlabeled rows.")
     if opinions is not None:
         opinions.close()
     if keys is not None and len(keys) != start:

@@ -1,7 +1,7 @@
 """The few numbers that stand for a row once its outputs are gone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -29,7 +29,7 @@ class Rows:
         return len(self.pseudo_score)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return type(self)(**{name: function(column) for name, column in vars(self).items()})
+        return replace(self, **{k: function(c) for k, c in vars(self).items() if c is not None})
 
     def __getitem__(self, index: Tensor) -> Self:
         return self.map(lambda column: column.index_select(0, index))
@@ -41,7 +41,17 @@ class LabeledRows(Rows):
 
     value: Tensor
     slope: Tensor
-    correct: Tensor  # whether the label is the top class
+    correct: Tensor  # whether the label is the top class; if multi-label, whether it is true
+    # Where the rows are a sample of examples' positions:
+    weight: Tensor | None = None  # the true labels that the row stands for
+    representative: Tensor | None = None  # false if it is there only because its class is rare
+
+    @property
+    def chosen(self) -> Tensor:
+        """The numbers of the rows that are like all rows."""
+        if self.representative is None:
+            return torch.arange(len(self), device=self.value.device)
+        return self.representative.nonzero()[:, 0]
 
     @property
     def scores(self) -> Tensor:
@@ -49,7 +59,8 @@ class LabeledRows(Rows):
 
     def canonical_order(self) -> Tensor:
         """Indices by rising pseudo score, in an order that does not depend on the rows' arrival."""
-        keys = (self.value, self.correct.long(), self.slope, self.u, self.category)
+        keys = [self.value, self.correct.long(), self.slope, self.u, self.category]
+        keys += [] if self.representative is None else [self.representative.long()]
         return order_by(self.pseudo_score, *keys)
 
 
@@ -80,6 +91,10 @@ def summarize_labeled(
         return torch.stack([score.value(place), score.slope(place) * score.randomized], 1)
 
     rows = summarize(scorer, x)
-    value, slope = chunked(terms, x, labels).T.contiguous()
     category = labels if categories is None else categories
+    if scorer.multilabel:
+        return LabeledRows(
+            rows.pseudo_score, rows.u, category, rows.pseudo_score, rows.u, labels == 1
+        )
+    value, slope = chunked(terms, x, labels).T.contiguous()
     return LabeledRows(rows.pseudo_score, rows.u, category, value, slope, rows.category == labels)

@@ -5,20 +5,38 @@ from the lowest level at which they fit the budget. So which rows it holds depen
 alone, and not on their order, their batches or the process that read them.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 
 _BITS = 32
+_MASK = 2**_BITS - 1
 _GOLDEN = 2654435769  # 2**32 over the golden ratio, whose multiples spread evenly in any stretch
 
 Columns = dict[str, Tensor]
 
 
-def levels_of(places: Tensor, offsets: Tensor | int = 0) -> Tensor:
+def levels_of(places: Tensor) -> Tensor:
     """The level of the rows at `places` in a sequence."""
-    keys = (places * _GOLDEN + offsets) & (2**_BITS - 1)
+    return _levels(places * _GOLDEN & _MASK)
+
+
+def levels_above(
+    least: int, counted: Tensor, offsets: Tensor
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """Where the `counted` positions [B, P] of at least that level are, and their levels.
+
+    A level depends on the example's offset [B] and on the counted positions before, not on padding.
+    """
+    keys = counted.cumsum(1).mul_(_GOLDEN).add_(offsets[:, None]).bitwise_and_(_MASK)
+    example, position = ((keys < 2 ** (_BITS - least)) & counted).nonzero(as_tuple=True)
+    return (example, position), _levels(keys[example, position].cpu())
+
+
+def _levels(keys: Tensor) -> Tensor:
     return _BITS - torch.frexp(keys.double()).exponent.long()
 
 
@@ -29,19 +47,30 @@ class Sample:
         self._budget, self._share = budget, share
         self._parts: list[tuple[Tensor, Tensor, Columns]] = []  # levels and strata are on the CPU
         self._counts = torch.zeros(strata, _BITS + 2, dtype=torch.long)
-        self._held = 0
+        self._held = self._seen = 0
         self.cut, self.cuts = 0, torch.zeros(strata, dtype=torch.long)  # for all, and by stratum
 
-    def add(self, levels: Tensor, columns: Columns, strata: Tensor | None = None) -> None:
-        """Add rows, of which those below the least of `cuts` may have been left out already."""
-        levels = levels.cpu()
+    def add(
+        self, levels: Tensor, take: Callable[[Tensor], Columns], strata: Tensor | None = None
+    ) -> None:
+        """Offer rows, of which those below the least of `cuts` may have been left out already.
+
+        `take` gives copies of the columns of those that are wanted, by their numbers on the CPU.
+        """
         strata = torch.zeros_like(levels) if strata is None else strata.cpu()
-        self._counts.index_put_((strata, levels), torch.ones_like(levels), accumulate=True)
+        cells = strata * self._counts.shape[1] + levels
+        self._counts += cells.bincount(minlength=self._counts.numel()).view_as(self._counts)
         self._set_cuts(self._counts)
-        self._parts.append(self._kept(levels, strata, columns))
+        rows = (levels >= self.cuts[strata]).nonzero()[:, 0]
+        self._parts.append((levels[rows], strata[rows], take(rows)))
         self._held += len(self._parts[-1][0])
         if self._held > 1.5 * (self._budget + self._share * len(self.cuts)):
             self._thin()
+
+    def add_next(self, count: int, take: Callable[[Tensor], Columns]) -> None:
+        """Offer the next `count` rows of one sequence."""
+        self._seen += count
+        self.add(levels_of(torch.arange(self._seen - count, self._seen)), take)
 
     def close(self, processes: ProcessGroup) -> Columns:
         """This process's rows of the sample of all, with their "level"; {} if it had no batch."""
@@ -61,19 +90,16 @@ class Sample:
         self.cuts = own.maximum(self.cuts).clamp(max=self.cut)
 
     def _thin(self) -> None:
-        for index, part in enumerate(self._parts):
-            self._parts[index] = self._kept(*part)
+        for index, (levels, strata, columns) in enumerate(self._parts):
+            rows = (levels >= self.cuts[strata]).nonzero()[:, 0]
+            if len(rows) < len(levels):
+                self._parts[index] = (levels[rows], strata[rows], selected(columns, rows))
         self._held = sum(len(levels) for levels, _, _ in self._parts)
 
-    def _kept(
-        self, levels: Tensor, strata: Tensor, columns: Columns
-    ) -> tuple[Tensor, Tensor, Columns]:
-        """A copy, as the caller may use its memory again."""
-        rows = (levels >= self.cuts[strata]).nonzero()[:, 0]
-        if len(rows) == len(levels):
-            return levels, strata, {name: column.clone() for name, column in columns.items()}
-        kept = {
-            name: c.index_select(0, rows.to(c.device, non_blocking=True))
-            for name, c in columns.items()
-        }
-        return levels[rows], strata[rows], kept
+
+def selected(columns: Columns, rows: Tensor) -> Columns:
+    """Copies of some `rows`, whose numbers are on the CPU."""
+    return {
+        name: column.clone() if len(rows) == len(column) else column[rows.to(column.device)]
+        for name, column in columns.items()
+    }

@@ -32,7 +32,19 @@ def as_opinions(name: str, value: Any, x: Tensor) -> Tensor:
     return opinions.float().to(x.device)
 
 
-def form_of(parts: list[Tensor], num_classes: int, processes: ProcessGroup) -> str:
+def read_teacher(
+    opinions: list[Tensor], x: Tensor, processes: ProcessGroup, name: str = "labeled_teacher"
+) -> tuple[str | None, Tensor | None]:
+    """The form and the log-probabilities of the `opinions` of the labeled rows `x`, if any."""
+    if not any(processes.gather(bool(opinions))):
+        return None, None
+    reader = TeacherReader(name, form := _form_of(opinions, x.shape[1], processes))
+    logs = [reader.logs(part, x.shape[1]) for part in opinions or [x.float()]]
+    reader.close(processes)
+    return form, torch.cat(logs)
+
+
+def _form_of(parts: list[Tensor], num_classes: int, processes: ProcessGroup) -> str:
     """The form of all processes' opinions of the labeled rows."""
     fitting = [
         form for form in FORMS if not any(_read(part, form, num_classes)[1].any() for part in parts)
@@ -69,7 +81,7 @@ class TeacherRows:
     """Hands out the rows of an array, or of an iterable of batches of any size, as asked."""
 
     def __init__(self, name: str, value: Any) -> None:
-        first = value[0] if isinstance(value, list | tuple) and value else None
+        first: Any = value[0] if isinstance(value, list | tuple) and value else None
         of_classes = np.ndim(first) == 1 and not as_tensor(name, first).is_floating_point()
         self._batches: Iterator[Any] = iter(value) if of_classes else batches_of(value)
         self._name, self._left = name, list[Tensor]()

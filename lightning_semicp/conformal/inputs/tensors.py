@@ -2,14 +2,15 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_semicp.serving.inputs import as_array, is_one_sigmoid, logits_of
+from lightning_semicp.serving.inputs import as_array, check_width, is_one_sigmoid, logits_of
+from lightning_semicp.serving.layout import Layout
 
 _BATCH_ELEMENTS = 2**25  # in a slice of one large array, which may have to be copied
 _BATCH_ROWS = 2**18
@@ -52,6 +53,27 @@ def as_outputs(name: str, value: Any, probs: bool, num_classes: int | None = Non
     return x.contiguous()
 
 
+def as_rows(
+    name: str, value: Any, probs: bool, num_classes: int, layout: Layout
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Float outputs [R, K] with a row for each position, and a function that lays results out."""
+    if not layout.dense:
+        return as_outputs(name, value, probs, num_classes), _unchanged
+    outputs = as_tensor(name, value if isinstance(value, Tensor) else logits_of(value))
+    last = layout.classes_last(name, outputs)
+    check_width(name, outputs.shape, last.shape[-1], num_classes, layout.multilabel)
+    x = last.reshape(-1, last.shape[-1])
+    if layout.multilabel:
+        x = x if x.dtype == torch.float64 else x.float()
+    return x if layout.multilabel else as_outputs(name, x, probs), lambda r: layout.restored(
+        r, last.shape
+    )
+
+
+def _unchanged(rows: Tensor) -> Tensor:
+    return rows
+
+
 def as_labels(name: str, value: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """Class indices [B] for the rows of `x` [B, K], and a mask [B] of the invalid ones.
 
@@ -77,12 +99,17 @@ def as_labels(name: str, value: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     return (index * valid).to(x.device), ~valid.to(x.device)
 
 
-def bad_labels_message(name: str, count: int, num_classes: int | None = None) -> str:
+def bad_labels_message(
+    name: str, count: int, num_classes: int | None = None, multilabel: bool = False
+) -> str:
+    if multilabel:
+        return f"`{name}` must hold 0 or 1 for each output, but {count} entries are neither."
     last = "K - 1" if num_classes is None else num_classes - 1
     return (
         f"`{name}` is out of range or not a class in {count} row(s). Labels must be whole numbers "
-        f"from 0 to {last}, or one-hot rows; leave out rows marked -1 or -100. If these are "
-        "regression targets: that task is not supported, only classification."
+        f"from 0 to {last}, or one-hot rows; leave out rows marked -1 or -100, or name that mark "
+        "as `ignore_index`. If these are regression targets: that task is not supported, only "
+        "classification."
     )
 
 

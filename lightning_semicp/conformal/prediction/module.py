@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_semicp.compat import is_exporting
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.inputs.models import call_model, find_layer, logits_in, record
-from lightning_semicp.conformal.inputs.tensors import as_outputs
+from lightning_semicp.conformal.inputs.tensors import as_rows
 from lightning_semicp.conformal.prediction.sets import SetRule
 from lightning_semicp.conformal.state import State
 
@@ -25,6 +25,7 @@ class SetPredictor(nn.Module):
         self.net, self.logits_fn = net, logits_fn
         self.num_classes, self.groups = state.labeled.num_classes, state.labeled.groups
         self.settings, self.rule = state.settings, SetRule.of(state)
+        self.layout = state.settings.layout
         self._heard: list[Tensor] = []
         if self.rule.centroids is not None:
             # A graph cannot add a hook as it runs, so one stays on a copy that shares the weights.
@@ -50,20 +51,21 @@ class SetPredictor(nn.Module):
             )
         call = call_model if self.logits_fn is None else self.logits_fn
         outputs = logits_in(call(self.net, inputs))
-        x = as_outputs("the network's output", outputs, rule.scorer.probs, self.num_classes)
+        name = "the network's output"
+        x, restore = as_rows(name, outputs, rule.scorer.probs, self.num_classes, self.layout)
         rule.move_to(x.device)
         features = None
         if rule.centroids is not None:
             features = self._heard[-1]
             self._heard.clear()
-        return rule(x, rule.group_index(groups, features))
+        return restore(rule(x, rule.group_index(groups, features)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         if "rule" not in state:  # release 1 pickled it
             centroids = state["centroids"] and Centroids(**vars(state["centroids"]))
             self.rule = SetRule(self.settings, state["table"], self.groups, centroids)
-            self.logits_fn = None
+            self.logits_fn, self.layout = None, self.settings.layout
 
     def _record(self, layer: nn.Module, inputs: Any, output: Any) -> None:
         record(self._heard, layer, inputs, output)

@@ -69,7 +69,9 @@ class SetRule:
         if not self.allow_empty:
             is_top = torch.arange(rows.shape[1], device=rows.device) == top_class(rows)[:, None]
             sets = sets | (is_top & ~sets.any(1, keepdim=True))
-        broken = ~rows.amax(1).isfinite() | rows.isnan().any(1)  # an exported maximum may drop NaN
+        broken = rows.isnan().any(1)  # which an exported maximum may drop
+        if not self.scorer.multilabel:
+            broken = broken | ~rows.amax(1).isfinite()
         return (sets | broken[:, None]).to(x.device)
 
     def _passing(self, x: Tensor, limits: Tensor) -> Tensor:

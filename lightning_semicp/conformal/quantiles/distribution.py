@@ -11,8 +11,6 @@ from torch.nn.functional import pad
 from lightning_semicp.conformal.runtime.devices import empty_rows, order_by, sort_values
 from lightning_semicp.serving.ranks import as_fraction, conformal_rank, interpolated_rank
 
-_KEPT_WHOLE = 40_000  # knots; above this, `thinned` keeps a grid of levels
-
 
 def _starts(sizes: Tensor) -> Tensor:
     return sizes.cumsum(0) - sizes
@@ -28,12 +26,14 @@ class Distribution:
     sizes: Tensor  # [cells]: the number of scores in each
 
     @classmethod
-    def of(cls, scores: Tensor, cells: Tensor, count: int) -> "Distribution":
+    def of(
+        cls, scores: Tensor, cells: Tensor, count: int, weights: Tensor | None = None
+    ) -> "Distribution":
         """The distribution of `scores` [m], which fall in `cells` [m] below `count`."""
         order = order_by(cells, scores)
         scores, cells = scores[order], cells[order]
-        sizes = cells.bincount(minlength=count)
-        ranks = torch.arange(1, len(scores) + 1, device=scores.device)
+        weights = torch.ones_like(cells) if weights is None else weights[order]
+        sizes, ranks = cells.new_zeros(count).index_add_(0, cells, weights), weights.cumsum(0)
         return cls(scores, ranks - _starts(sizes).index_select(0, cells), cells, sizes)
 
     @classmethod
@@ -62,14 +62,14 @@ class Distribution:
         )
         return torch.where(high.isinf(), high, low + share * (high - low))
 
-    def thinned(self, alpha: float, interpolate: bool, steps: int) -> "Distribution":
-        """A distribution of bounded size, on the CPU.
+    def thinned(self, alpha: float, interpolate: bool, steps: int, whole: int) -> "Distribution":
+        """A distribution on the CPU, of bounded size if this one has more than `whole` knots.
 
         Its thresholds are unchanged at `alpha`, at multiples of `1 / steps`, and among the
         `steps / 20` largest scores of a cell. At other levels they round up to the next of these.
         """
         keep: Tensor | slice = slice(None)
-        if len(self.values) > _KEPT_WHOLE:
+        if len(self.values) > whole:
             grid = torch.arange(steps + 1, device=self.sizes.device)
             sizes, level = self.sizes[:, None], 1 - as_fraction(alpha)
             wanted = [

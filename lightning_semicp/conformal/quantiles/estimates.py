@@ -30,18 +30,29 @@ class PooledScores:
 
     scores: Tensor
     categories: Tensor
+    weights: Tensor | None = None  # how many times each counts; by default once
 
     @classmethod
     def of(cls, labeled: LabeledRows) -> "PooledScores":
-        return cls(labeled.scores, labeled.category)
+        return cls(labeled.scores, labeled.category, labeled.weight)
 
-    def joined(self, scores: Tensor, categories: Tensor) -> "PooledScores":
-        return PooledScores(joined([self.scores, scores]), joined([self.categories, categories]))
+    def joined(
+        self, scores: Tensor, categories: Tensor, weights: Tensor | None = None
+    ) -> "PooledScores":
+        both = None if self.weights is None or weights is None else joined([self.weights, weights])
+        return PooledScores(
+            joined([self.scores, scores]), joined([self.categories, categories]), both
+        )
 
     def counts(self, num_categories: int) -> Tensor:
         return self.categories.bincount(minlength=num_categories)
 
     def distribution(self, cell_of: Tensor, count: int) -> Distribution:
+        if self.weights is not None:
+            own = self.weights > 0
+            return Distribution.of(
+                self.scores[own], cell_of[self.categories[own]], count, self.weights[own]
+            )
         if count == 1:
             return Distribution.of_one(self.scores)
         return Distribution.of(self.scores, cell_of.index_select(0, self.categories), count)

@@ -9,6 +9,7 @@ from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.drift import Drift
+from lightning_semicp.conformal.inputs.examples import Examples
 from lightning_semicp.conformal.inputs.models import ForwardRecord
 from lightning_semicp.conformal.inputs.rows import LabeledRows
 from lightning_semicp.conformal.inputs.teacher import FORMS
@@ -28,11 +29,14 @@ from lightning_semicp.serving.scores import score_from_document
 # For each class, the field that goes by each of the format's keys.
 _FIELDS: dict[type, dict[str, str]] = {
     LabeledRows: {"doubt": "pseudo_score", "entry": "category"}
-    | {key: key for key in ("u", "value", "slope", "correct")},
+    | {key: key for key in ("u", "value", "slope", "correct", "weight", "representative")},
     Centroids: {key: key for key in ("layer", "centers")},
     Distribution: {key: key for key in ("values", "ranks", "cells", "sizes")},
     WeightChecksums: {key: key for key in ("full", "float16", "bfloat16", "names", "constants")},
     ForwardRecord: {key: key for key in ("logits_fn", "training_layers")},
+    Examples: {
+        key: key for key in ("count", "equivalent", "effective", "row_weight", "by_category")
+    },
     Drift: {key: key for key in ("distance", "p_value")},
 }
 
@@ -41,6 +45,7 @@ def to_document(state: State) -> dict[str, Any]:
     labeled, cells = state.labeled, state.cells
     document = {
         "settings": settings_to_document(state.settings),
+        "n_unlabeled": state.n_unlabeled,
         "class_names": state.class_names,
         "estimate": {
             "labeled": {
@@ -50,6 +55,7 @@ def to_document(state: State) -> dict[str, Any]:
                 "centroids": _entries(labeled.centroids),
                 "estimator": labeled.estimator.to_document(),
                 "teacher": labeled.teacher_form,
+                "examples": _entries(labeled.examples),
             },
             "traffic": state.confidence,
             "cells": {
@@ -74,7 +80,9 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
     """The state in a document of any version. Any exception means that it is damaged."""
     document = migrated(document)
     settings, head = settings_from_document(document["settings"]), document["estimate"]["labeled"]
-    num_classes = checks.whole("num_classes", head["num_classes"], 2, checks.MOST_CLASSES)
+    num_classes = checks.whole(
+        "num_classes", head["num_classes"], 2 - settings.multilabel, checks.MOST_CLASSES
+    )
     groups = tuple(as_keys("groups", head["groups"]))
     if groups != sorted_keys(groups) or bool(groups) != settings.conditioning.by_group:
         raise ValueError("its groups do not suit its condition, or are not sorted")
@@ -85,6 +93,8 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
     )
 
     labeled, cells = body["estimate"]["labeled"], body["estimate"]["cells"]
+    marginal_bounds = Bounds(cells["marginal_floor"], cells["marginal_ceiling"])
+    bounds = Bounds(cells["floors"], cells["ceilings"])
     state = State(
         settings,
         Labeled(
@@ -94,14 +104,16 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
             _built(Centroids, labeled["centroids"]),
             settings.estimator_class.from_document(labeled["estimator"]),
             labeled["teacher"] and checks.choice("teacher", labeled["teacher"], FORMS),
+            _built(Examples, labeled["examples"], bounds=(marginal_bounds, bounds)),
         ),
         body["estimate"]["traffic"],
+        body["n_unlabeled"],
         Cells(
             _built(Distribution, cells["marginal"]),
-            Bounds(cells["marginal_floor"], cells["marginal_ceiling"]),
+            marginal_bounds,
             _built(Distribution, cells["own"]),
             cells["cell_of"],
-            Bounds(cells["floors"], cells["ceilings"]),
+            bounds,
         ),
         body["class_names"] and as_class_names(body["class_names"], num_classes),
         _built(WeightChecksums, body["weights"]),
@@ -114,7 +126,8 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
 
 def from_released_pickle(fields: Any) -> State:
     """The state of a calibration that release 1 pickled."""
-    return from_document(encode(document_of(fields)) | {"version": 1}, most_bytes=2**40)
+    head = {"version": 1, "n_unlabeled": int(fields["estimate"].traffic.sum())}
+    return from_document(encode(document_of(fields)) | head, most_bytes=2**40)
 
 
 def settings_to_document(settings: Settings) -> dict[str, Any]:
@@ -135,8 +148,8 @@ def _entries(value: Any) -> dict[str, Any] | None:
     return {key: getattr(value, name) for key, name in _FIELDS[type(value)].items()}
 
 
-def _built(kind: type, entries: dict[str, Any] | None) -> Any:
-    return entries and kind(**{name: entries[key] for key, name in _FIELDS[kind].items()})
+def _built(kind: type, entries: dict[str, Any] | None, **others: Any) -> Any:
+    return entries and kind(**others, **{name: entries[key] for key, name in _FIELDS[kind].items()})
 
 
 def _check_consistent(state: State) -> None:
@@ -144,6 +157,14 @@ def _check_consistent(state: State) -> None:
     cells, pseudo_scores = state.cells, state.labeled.rows.pseudo_score
     if not len(pseudo_scores) or (pseudo_scores.diff() < 0).any():
         raise ValueError("its labeled rows are missing or out of order")
+    labeled = state.labeled
+    sampled = (labeled.examples, labeled.rows.weight, labeled.rows.representative)
+    if any((part is not None) != state.settings.layout.dense for part in sampled) or not len(
+        labeled.rows.chosen
+    ):
+        raise ValueError("its labeled rows do not suit its settings")
+    if state.n_unlabeled < 0 or bool(state.n_unlabeled) != bool(state.confidence.any()):
+        raise ValueError("its unlabeled rows do not add up")
     own_cells = len(cells.own.sizes) if cells.own else 0
     if (
         bool(cells.own) == state.settings.conditioning.marginal

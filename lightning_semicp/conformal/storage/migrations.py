@@ -16,14 +16,15 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def settings_from_1(settings: dict[str, Any]) -> None:
-    settings["max_coverage"] = None
+    settings |= {"max_coverage": None, "class_dim": None, "ignore_index": None, "multilabel": False}
 
 
 def _from_1(document: dict[str, Any]) -> None:
-    """Version 1 had no ceiling and no teacher, and recorded less about the model."""
+    """Version 1 had no ceiling, teacher or positions, and recorded less about the model."""
     settings_from_1(document["settings"])
     labeled, cells = document["estimate"]["labeled"], document["estimate"]["cells"]
-    labeled |= {"estimator": labeled.pop("soft"), "teacher": None}
+    labeled |= {"estimator": labeled.pop("soft"), "teacher": None, "examples": None}
+    labeled["rows"] |= {"weight": None, "representative": None}
     if labeled["estimator"] is not None:
         labeled["estimator"]["model"] |= {"slopes": None, "teacher_weight": 0}
     count = checks.whole("floors", cells["floors"]["shape"][0], 1, checks.MOST_CLASSES)

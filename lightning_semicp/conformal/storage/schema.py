@@ -7,7 +7,7 @@ version, add a step to `migrations.py`, and record fixtures with `tests/fixtures
 from typing import Any
 
 from lightning_semicp.conformal.drift import BINS
-from lightning_semicp.conformal.storage.specs import Array, ByName, Maybe
+from lightning_semicp.conformal.storage.specs import Array, ByName, Count, Maybe, Positive
 
 SETTINGS = {
     "alpha": float,
@@ -22,6 +22,9 @@ SETTINGS = {
     "inputs": str,
     "temperature": float,
     "seed": int,
+    "class_dim": Maybe(int),
+    "ignore_index": Maybe(int),
+    "multilabel": bool,
 }
 
 
@@ -37,12 +40,23 @@ def calibration_schema(estimator: Any) -> dict[str, Any]:
                     "value": Array("float64", "rows", finite=True),
                     "slope": Array("float64", "rows", finite=True),
                     "correct": Array("bool", "rows"),
+                    "weight": Maybe(Array("int64", "rows")),
+                    "representative": Maybe(Array("bool", "rows")),
                 },
                 "centroids": Maybe(
                     {"layer": str, "centers": Array("float64", "categories", "features")}
                 ),
                 "estimator": estimator,
                 "teacher": Maybe(str),
+                "examples": Maybe(
+                    {
+                        "count": Count("examples", 2**62),
+                        "equivalent": Positive,
+                        "effective": Positive,
+                        "row_weight": Count("row_weight", 2**34),
+                        "by_category": Array("int64", "categories"),
+                    }
+                ),
             },
             "traffic": Array("int64", BINS),
             "cells": {
@@ -55,6 +69,7 @@ def calibration_schema(estimator: Any) -> dict[str, Any]:
                 "ceilings": Array("float64", "categories"),
             },
         },
+        "n_unlabeled": int,
         "class_names": Maybe([str]),
         "weights": Maybe(
             {

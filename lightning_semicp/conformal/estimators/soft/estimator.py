@@ -61,11 +61,11 @@ class Soft(Estimator):
     ) -> "SoftScores":
         rows = self.constants.half_trust * (1 + _TAUGHT * self.model.teacher_weight)
         constants = replace(self.constants, half_trust=rows)
-        return SoftScores(summary.total(context), labeled, self._points, constants)
+        return SoftScores(summary.total(context), labeled, self._points, constants, context)
 
     @property
-    def teacher_weight(self) -> float | None:
-        return None if self.model.slopes is None else self.model.teacher_weight
+    def teacher_weight(self) -> float:
+        return self.model.teacher_weight
 
     def regrouped(self, numbers: Tensor) -> "Soft":
         points = replace(self._points, category=numbers[self._points.category])
@@ -105,6 +105,7 @@ class SoftScores:
     labeled: LabeledRows
     expected: MassPoints  # the model's mass on the labeled rows
     constants: Constants
+    context: Context
 
     def counts(self, num_categories: int) -> Tensor:
         guessed = (self.unlabeled.sum(1).double() / UNIT).round().long()
@@ -120,15 +121,25 @@ class SoftScores:
         places = (cell_of[points.category.to(device)], points.bin.to(device))
         expected = blank.index_put(places, points.mass.to(device), accumulate=True)
         places = (cell_of[self.labeled.category], bin_of(self.labeled.scores, points.bins))
-        observed = blank.index_put(places, blank.new_ones(()), accumulate=True)
+        weights = (
+            blank.new_ones(()) if self.labeled.weight is None else self.labeled.weight.double()
+        )
+        observed = blank.index_put(places, weights, accumulate=True)
 
-        n = observed.sum(1, keepdim=True)
+        n = labels = observed.sum(1, keepdim=True)
+        if examples := self.context.examples:
+            unlabeled, expected = (
+                unlabeled * self.context.unlabeled_weight,
+                expected * examples.row_weight,
+            )
+            share = (examples.by_category / examples.count).to(device)[:, None] if count > 1 else 1
+            n = labels.clamp(max=examples.effective * share)
         residual = (_cumulative(observed) - _cumulative(expected)) * (n > 0)
         cdf = corrected(_cumulative(unlabeled + expected), residual, n, self.constants)
 
         # Like a pool of as many scores, whose rank rounds up, a cell aims half a row high and
         # vouches for no level above rows / (rows + 1).
-        rows = (n + unlabeled.sum(1, keepdim=True)).round()
+        rows = (labels + unlabeled.sum(1, keepdim=True)).round()
         ranks = torch.minimum((cdf * (rows + 1) - 0.5).clamp(min=0), rows)
         ranks = ranks.mul(_RANKS_PER_ROW).long()
         cells, bins = (ranks.diff(prepend=ranks.new_zeros(count, 1)) > 0).nonzero(as_tuple=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_semicp.conformal.estimators.base import Context
-from lightning_semicp.conformal.estimators.soft.label_model import LabelModel
+from lightning_semicp.conformal.estimators.soft.label_model import LabelModel, presence
 from lightning_semicp.conformal.inputs.rows import ScoredBatch
 from lightning_semicp.conformal.quantiles.grid import bin_of
 from lightning_semicp.conformal.runtime.devices import Scratch, chunks, off_mps, sort_values
@@ -32,6 +32,12 @@ class MassHistogram:
         if (new := context.num_categories - len(self._counts)) > 0:
             self._counts = pad(self._counts, (0, 0, 0, new))
         scorer, bins, scratch = context.scorer, self._counts.shape[1], self._scratch
+        if scorer.multilabel:  # a row's one score gets the chance that its label is true
+            x = off_mps(batch.x)
+            chance = model.probabilities(scorer, x, presence(x))[:, 1]
+            index = bin_of(batch.rows.pseudo_score, bins) + batch.rows.category * bins
+            self._counts.view(-1).scatter_add_(0, index, (chance * UNIT).long())
+            return
         columns = [
             batch.rows.u,
             batch.rows.category,

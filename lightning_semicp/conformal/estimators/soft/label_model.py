@@ -106,6 +106,11 @@ class LabelModel:
         return model
 
 
+def presence(x: Tensor) -> Tensor:
+    """For multi-label rows `x` [B, 2], a teacher that always says "true": its slope is a bias."""
+    return torch.arange(-1.0, 1, device=x.device).expand(len(x), 2)
+
+
 def taught(logs: Tensor, teacher: Tensor, slope: Tensor | float) -> Tensor:
     """`logs + slope * teacher`, shifted so that each row's largest is 0."""
     both = logs + slope * teacher

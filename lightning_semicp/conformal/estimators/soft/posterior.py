@@ -10,6 +10,7 @@ from lightning_semicp.conformal.estimators.soft.label_model import (
     LEAST,
     Constants,
     LabelModel,
+    presence,
     rank_noise,
     share,
     taught,
@@ -21,6 +22,8 @@ from lightning_semicp.conformal.scores import sort_with_classes
 
 _LOG_TEMPERATURES = torch.sinh(torch.linspace(-3.5, 3.5, 25, dtype=torch.float64)) * 0.21
 _TEACHER_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_BIASES = torch.sinh(torch.linspace(-3, 3, 41, dtype=torch.float64))  # base-2 log-odds
+_BIAS_SCALE = 1.0
 _NOISE_SHARES = (0.001, 0.01, 0.04, 0.12, 0.5)
 _NOISE_PRIOR = (0.8, 0.15, 0.04, 0.0099, 0.0001)
 _TILTS = (0.0, 0.5, 1.0)  # powers of the class frequencies: 1 suits a model that never saw them
@@ -39,14 +42,22 @@ class Grid(NamedTuple):
 
 
 def fit_label_model(labeled: ScoredBatch, context: Context, constants: Constants) -> LabelModel:
-    assert labeled.labels is not None
     processes = context.processes
     grid = (_own_grid if labeled.teacher is None else _teacher_grid)(constants.prior_scale)
+    rows = int(processes.sum(torch.tensor(len(labeled.x))))
+    if context.scorer.multilabel:
+        grid, labeled = (
+            _sigmoid_grid(constants.prior_scale),
+            labeled._replace(teacher=presence(labeled.x)),
+        )
+    assert labeled.labels is not None
     frequencies = _shrunk(processes.sum(labeled.labels.bincount(minlength=labeled.x.shape[1])))
     tilts = _TILTS if context.by_class else _TILTS[:1]
     fits = [_log_likelihood(labeled, grid, frequencies, t, context, constants) for t in tilts]
     prior = grid.prior[:, None] * grid.prior.new_tensor(_NOISE_PRIOR)
-    joint = prior.log() + processes.sum(torch.stack(fits)).cpu().double() / _UNIT
+    # Positions of one example depend on each other, so they count as fewer rows.
+    worth = min(1, context.examples.effective / rows) if context.examples else 1
+    joint = prior.log() + processes.sum(torch.stack(fits)).cpu().double() / _UNIT * worth
 
     best = int(joint.logsumexp((1, 2)).argmax())
     grid, posterior = _merged(grid, joint[best].flatten().softmax(0).view_as(prior))
@@ -64,12 +75,13 @@ def fit_label_model(labeled: ScoredBatch, context: Context, constants: Constants
 
 def _teacher_shares(grid: Grid, labeled: ScoredBatch, context: Context) -> Tensor:
     """For each candidate, the part of the spread of its logits that comes from the teacher."""
-    if grid.slopes is None or labeled.teacher is None:
+    if grid.slopes is None or labeled.teacher is None or context.scorer.multilabel:
         return torch.zeros_like(grid.temperatures)
     both = (context.scorer.log_masses(labeled.x).clamp(min=TEACHER_LEAST), labeled.teacher)
     spreads = torch.stack([(logs.double().mean(1) * -_UNIT).long().sum() for logs in both])
     own, teacher = context.processes.sum(spreads).tolist()
-    return grid.slopes * teacher / (grid.slopes * teacher + own / grid.temperatures + 1e-300)
+    taught: Tensor = grid.slopes * teacher
+    return taught / (taught + float(own) * grid.temperatures.reciprocal() + 1e-300)
 
 
 def _cauchy(points: Tensor, scale: float) -> Tensor:
@@ -92,6 +104,14 @@ def _teacher_grid(scale: float) -> Grid:
     w, prior = log_t.new_tensor(_TEACHER_WEIGHTS)[index], _cauchy(log_t, scale)
     temperatures = log_t[own].exp() / (1 - w).clamp(min=1e-6)
     return Grid(prior[own] * prior[other], temperatures, w / log_t[other].exp(), w)
+
+
+def _sigmoid_grid(scale: float) -> Grid:
+    """A temperature and a bias. Losses for rare labels often leave a large bias, so it is free."""
+    log_t, bias = _LOG_TEMPERATURES, _BIASES
+    own, other = torch.cartesian_prod(torch.arange(len(log_t)), torch.arange(len(bias))).T
+    prior = _cauchy(log_t, scale)[own] * _cauchy(bias, _BIAS_SCALE)[other]
+    return Grid(prior, log_t[own].exp(), bias[other], torch.zeros_like(prior))
 
 
 def _merged(grid: Grid, posterior: Tensor) -> tuple[Grid, Tensor]:

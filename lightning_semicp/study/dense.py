@@ -1,0 +1,118 @@
+"""Studies of outputs by pixel, token or label. A trial draws examples and calls `calibrate`."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from lightning_semicp.conformal.calibration import calibrate
+from lightning_semicp.conformal.inputs.positions import VOID, positions_of
+from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.tensors import bad_labels_message
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.metrics import ClassCovGap
+from lightning_semicp.metrics.functional import signed_gaps
+from lightning_semicp.serving.files import StrPath
+from lightning_semicp.serving.messages import SemiCPWarning
+from lightning_semicp.study.outputs import read_outputs
+from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.results import Result, Setting
+from lightning_semicp.study.trial import Trial, settings_for
+
+
+@dataclass(frozen=True)
+class DenseOutputs:
+    """A file's examples, with their classes last and their ignored labels marked VOID."""
+
+    name: str
+    x: Tensor  # [examples, positions, K]
+    labels: Tensor
+    counted: Tensor  # [examples, positions]
+    inputs: str
+
+    @classmethod
+    def load(cls, path: StrPath, plan: Plan) -> "DenseOutputs":
+        inputs, arrays = read_outputs(path, ())
+        batch, settings = Batch(arrays[inputs], arrays["labels"]), plan.settings(inputs)[0]
+        x, counted, labels, bad, _ = positions_of(f"{inputs} in {path}", batch, settings, None)
+        assert counted is not None
+        assert labels is not None
+        if bad:
+            name = f"labels in {path}"
+            raise ValueError(bad_labels_message(name, int(bad), x.shape[2], plan.multilabel))
+        used = counted.any(1)
+        return cls(Path(path).stem, x[used].float(), labels[used], counted[used], inputs)
+
+    def accuracy(self) -> float:
+        x, labels = self.x[self.counted], self.labels[self.counted]
+        positive = x > (0.5 if self.inputs == "probs" else 0)
+        answers = positive.reshape(labels.shape) if x.numel() == labels.numel() else x.argmax(1)
+        return float((answers == labels)[labels != VOID].double().mean())
+
+
+def run_dense_study(files: Sequence[DenseOutputs], plan: Plan) -> list[Result]:
+    """Results for every setting; `n`, `N` and `test` count examples."""
+    for outputs in files:
+        plan.check_enough(outputs.name, len(outputs.x), max(plan.n), "examples")
+    cases = [
+        (outputs, settings, n, N)
+        for outputs in files
+        for settings, n, N in product(
+            plan.settings(outputs.inputs), plan.n, plan.sizes(len(outputs.x))[0]
+        )
+    ]
+    results = []
+    with tqdm(total=len(cases) * plan.trials, unit="trial", leave=False, mininterval=1) as bar:
+        for outputs, settings, n, N in cases:
+            test = plan.sizes(len(outputs.x))[1]
+            trials: dict[str, list[Trial]] = {name: [] for name in plan.all_methods}
+            for generator in plan.generators():
+                draw = torch.randperm(len(outputs.x), generator=generator)[: n + N + test]
+                for method, own in trials.items():
+                    own.append(_trial(outputs, method, settings, *draw.split([n, N, test])))
+                bar.update()
+            how = (settings.condition, settings.interpolate, str(settings.score))
+            setting = Setting(outputs.name, 0.0, outputs.accuracy(), *how, n, N)
+            results.append(Result(setting, trials, plan.alpha, None))
+    return results
+
+
+def _trial(
+    outputs: DenseOutputs,
+    method: str,
+    settings: Settings,
+    known: Tensor,
+    pool: Tensor,
+    test: Tensor,
+) -> Trial:
+    own = replace(settings_for(method, settings), class_dim=-1, ignore_index=VOID)
+    if method == "risk_control":
+        own = replace(own.baseline(), min_coverage=1 - own.alpha)
+    elif method == "oracle":
+        known = torch.cat([known, pool])
+    else:
+        own = replace(own, estimator=method)
+    pool = pool if own.estimator_class.uses_unlabeled else pool[:0]
+    x, labels, counted = outputs.x, outputs.labels, outputs.counted
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SemiCPWarning)
+        calibration = calibrate(
+            x[known], labels[known], x[pool], unlabeled_mask=counted[pool], **vars(own)
+        )
+
+    sets = calibration.predict(x[test][counted[test]])
+    by_class = ClassCovGap(sets.shape[1], ignore_index=VOID, multilabel=own.multilabel)
+    by_class.update(sets, labels[test][counted[test]])
+    overall = by_class.counts.sum(1, keepdim=True)
+    gaps = signed_gaps(by_class.counts if own.by_class else overall, own.alpha)
+    return Trial(
+        coverage=float(overall[0].double() / overall[1]),
+        over_cov_gap=float(gaps.clamp(min=0).mean()),
+        under_cov_gap=float((-gaps).clamp(min=0).mean()),
+        avg_size=int(sets.count_nonzero()) / len(sets),
+    )

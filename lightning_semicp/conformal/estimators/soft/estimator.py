@@ -60,6 +60,8 @@ class Soft(Estimator):
         self, summary: MassHistogram, labeled: LabeledRows, context: Context
     ) -> "SoftScores":
         rows = self.constants.half_trust * (1 + _TAUGHT * self.model.teacher_weight)
+        if context.scorer.multilabel and context.marginal:
+            rows = 1  # the fit follows the many false labels, and says little of rare true ones
         constants = replace(self.constants, half_trust=rows)
         return SoftScores(summary.total(context), labeled, self._points, constants, context)
 

@@ -7,7 +7,6 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.positions import VOID, positions_of
 from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.inputs.rows import summarize_labeled
-from lightning_semicp.conformal.inputs.sampling import Columns, Sample
 from lightning_semicp.conformal.inputs.tensors import as_outputs
 from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.runtime.devices import off_mps
@@ -25,7 +24,8 @@ class Recorder:
         classes = calibration.num_classes
         self._by_class = torch.zeros(3, classes, dtype=torch.long, device=device)
         self._by_size = torch.zeros(classes + 1, dtype=torch.long, device=device)
-        self._scores = Sample(_SCORES)
+        self._scores: list[tuple[Tensor, Tensor]] = []  # of every `stride`-th row, with categories
+        self._seen, self._stride = 0, 1
         self._first: list[tuple[object, Tensor, Tensor]] = []
         self._dense: list[DenseExample] = []
 
@@ -41,17 +41,25 @@ class Recorder:
         counts = torch.stack([torch.ones_like(sizes), covered.long(), sizes])
         self._by_class = self._by_class.index_add(1, classes, counts)
         categories = groups if groups is not None else classes * self._settings.by_class
-
-        def scored(taken: Tensor) -> Columns:
-            own = (x, labels, categories)
-            outputs, true, cell = (off_mps(column[taken.to(column.device)]) for column in own)
-            rows = summarize_labeled(self._settings.scorer, outputs, true.to(outputs.device))
-            return {"scores": rows.scores, "categories": cell}
-
-        self._scores.add_next(len(x), scored)
+        self._add_scores(x, labels, categories)
         if not self._settings.layout.dense:
             for index in range(min(len(x), _EXAMPLES - len(self._first))):
                 self._first.append((_image(rows, index), labels[index], sets[index]))
+
+    def _add_scores(self, *columns: Tensor) -> None:
+        start = -self._seen % self._stride
+        x, labels, categories = (off_mps(column[start :: self._stride]) for column in columns)
+        scores = summarize_labeled(self._settings.scorer, x, labels.to(x.device)).scores
+        self._scores.append((scores, categories.clone()))
+        self._seen += len(columns[0])
+        while self._seen > _SCORES * self._stride:
+            self._thin(2)
+
+    def _thin(self, step: int) -> None:
+        self._stride *= step
+        if self._scores:
+            scores, categories = map(torch.cat, zip(*self._scores, strict=True))
+            self._scores = [(scores[::step].clone(), categories[::step].clone())]
 
     def add_examples(self, batch: Batch) -> None:
         """Keep the first examples of many decisions, each with its map of set sizes."""
@@ -84,14 +92,19 @@ class Recorder:
             Example(_picture(image), int(label), members.nonzero()[:, 0].tolist())
             for image, label, members in self._first
         ]
-        kept = self._scores.close(processes)
-        blanks = {"scores": torch.float64, "categories": torch.long}
-        scores, categories = (
-            processes.cat(kept.get(name, torch.zeros(0, dtype=kind)).cpu()).cpu()
-            for name, kind in blanks.items()
-        )
-        by_class, by_size = (processes.sum(c).cpu() for c in (self._by_class, self._by_size))
+        self._thin(max(processes.gather(self._stride)) // self._stride)
+        none = (torch.zeros(0, dtype=torch.float64), torch.zeros(0, dtype=torch.long))
+        scores, categories = (processes.cat(c.cpu()) for c in next(iter(self._scores), none))
+        by_class, by_size = _total(self._by_class, processes), _total(self._by_size, processes)
         return Details(role, scores, categories, by_class, by_size, examples, self._dense)
+
+
+def _total(counts: Tensor, processes: ProcessGroup) -> Tensor:
+    """The sum over processes, which send only their nonzero counts."""
+    flat = counts.cpu().flatten()
+    places = flat.nonzero()[:, 0]
+    total = torch.zeros_like(flat).index_add(0, processes.cat(places), processes.cat(flat[places]))
+    return total.view(counts.shape)
 
 
 def _image(batch: Batch, index: int) -> Tensor | None:

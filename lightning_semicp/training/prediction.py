@@ -1,12 +1,13 @@
 """Sets from `trainer.predict`, for SemiCPModule and for any module under `predict_sets=True`."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
+from lightning_semicp.compat import uncompiled
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import listening
 from lightning_semicp.conformal.inputs.tensors import as_rows
@@ -33,7 +34,8 @@ class Prediction:
 
     def step(self, batch: Any) -> dict[str, Tensor]:
         calibration, layer = self._calibration, self._calibration.group_layer
-        with listening(self._module, layer) as heard:
+        # A compiled graph would hide its layers.
+        with listening(self._module, layer) as heard, uncompiled() if layer else nullcontext():
             logits = self._logits(batch)
         if calibration.settings.layout.dense:
             return self._by_position(logits)

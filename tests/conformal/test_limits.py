@@ -113,7 +113,7 @@ def test_reports_checkpoints_and_study_files_damaged_at_random():
 def bomb(shape):
     document = json.loads(TEXTS[0])
     data = base64.b64encode(zlib.compress(bytes(2**26), 1)).decode()
-    for column in document["estimate"]["labeled"]["rows"].values():
+    for column in filter(None, document["estimate"]["labeled"]["rows"].values()):
         column |= {"data": data, "shape": shape or column["shape"]}
     return resealed(document)
 

@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ from torch.utils.data import DataLoader
 
 from lightning_semicp import SemiCPCallback, SemiCPModule, calibrate
 from lightning_semicp.cli.main import main
+from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.runtime.processes import ALONE
+from lightning_semicp.training.evaluation import evaluate
 from tests import toys
 from tests.dense import LAYOUTS, coverage, examples, mask_of, rows_of, scores_of, truth_of
 from tests.toys import loader
@@ -101,6 +105,18 @@ def test_labeled_logits_too_large_to_keep_are_made_again(monkeypatch):
     monkeypatch.setattr("lightning_semicp.training.kept._BUDGET", 1)
     fit(again := callback("pixels"), "pixels")
     assert again.report == whole.report
+
+
+@every_task
+def test_the_plots_get_an_even_sample_of_the_true_labels_scores(task, monkeypatch):
+    monkeypatch.setattr("lightning_semicp.training.details._SCORES", 50)
+    (x, labels), made = examples(task, 101, 101), expected(task)
+    batches = [Batch(*batch) for batch in loader((x, labels))]
+    details = evaluate("holdout", batches, made, made, x.device, ALONE).details
+    scores, true = scores_of(task, x), truth_of(task, labels)
+    stride = 2 ** math.ceil(math.log2(true.sum() / 50))
+    assert torch.allclose(details.scores, scores[true][::stride])
+    assert details.by_class[0].tolist() == true.sum((0, 1)).tolist()
 
 
 def test_ignore_index_on_plain_rows():

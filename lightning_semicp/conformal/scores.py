@@ -109,10 +109,10 @@ class Scorer(Scoring):
     def of_sorted(self, logs: Tensor, u: Tensor, scratch: Scratch | None = None) -> Tensor:
         """Scores [B, K] from `log_masses` that rise from the last rank to the first; in place."""
         masses = _exp2(logs)
-        if scratch is None:
+        after = None if scratch is None else scratch.out("after", masses)
+        if after is None:
             after = pad(masses[:, :-1], (1, 0)).cumsum(1)
         else:
-            after = scratch.room("after", masses, masses.dtype)
             after[:, :1], after[:, 1:] = 0, masses[:, :-1]
             after.cumsum_(1)
         total = after[:, -1:] + masses[:, -1:]

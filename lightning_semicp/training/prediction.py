@@ -34,8 +34,9 @@ class Prediction:
 
     def step(self, batch: Any) -> dict[str, Tensor]:
         calibration, layer = self._calibration, self._calibration.group_layer
-        # A compiled graph would hide its layers.
-        with listening(self._module, layer) as heard, uncompiled() if layer else nullcontext():
+        # A compiled network would hide its layers. A module compiled whole traces this hook too.
+        hidden = layer and not self._module._compiler_ctx
+        with listening(self._module, layer) as heard, uncompiled() if hidden else nullcontext():
             logits = self._logits(batch)
         if calibration.settings.layout.dense:
             return self._by_position(logits)

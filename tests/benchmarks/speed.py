@@ -120,17 +120,21 @@ def segmenting(estimator, count="2000"):
     """Images of 512 x 512 with 21 classes. Runs in a process of its own, like `memory`."""
     from torchvision.models.segmentation import lraspp_mobilenet_v3_large
 
-    x = torch.randn(4, 21, 512, 512).mul_(4)
-    masks = (x + torch.randn_like(x)).argmax(1)
+    x = torch.randn(2, 21, 512, 512).mul_(4)
+    masks = torch.stack([(image + torch.randn_like(image)).argmax(0) for image in x])
+
+    def batches(images):
+        """Each differs a little from the last, and the time for that counts against us."""
+        return (x.mul_(1.0002) for _ in range(images // 2))
 
     def timed(images):
         start = time.perf_counter()
-        pool = (x for _ in range(images // 4))
-        settings = {"class_dim": 1, "estimator": estimator}
-        made = calibrate([x] * 12 + [x[:2]], [masks] * 12 + [masks[:2]], pool, **settings)
+        made = calibrate(
+            batches(50), [masks] * 25, batches(images), class_dim=1, estimator=estimator
+        )
         return time.perf_counter() - start, made
 
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1024
     (few, _), (many, made) = timed(int(count) // 10), timed(int(count))
     added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     print(f"{estimator}: adds {added:.0f} MB; the file has {len(made.to_json()) / 1e6:.2f} MB")
@@ -138,7 +142,7 @@ def segmenting(estimator, count="2000"):
     net = lraspp_mobilenet_v3_large(weights_backbone=None).eval()
     with torch.no_grad():
         forward, _ = compare(partial(net, x[:, :3]), list, 3)
-    show("calibrate / LR-ASPP's forward passes", many, forward / 4 * (int(count) + 50))
+    show("calibrate / LR-ASPP's forward passes", many, forward / 2 * (int(count) + 50))
 
 
 def callback_overhead():
@@ -153,19 +157,18 @@ def callback_overhead():
         DataLoader([(image[i % 64], i % 1000) for i in range(count)], 32) for count in (100, 2000)
     )
 
-    def bare():
-        with torch.no_grad():
-            for loader in (labeled, unlabeled):
-                for images, _ in loader:
-                    net(images)
-
-    def with_callback():
-        with tempfile.TemporaryDirectory() as folder:
-            callback = SemiCPCallback(labeled=labeled, unlabeled=unlabeled, dirpath=folder)
-            trainer = Trainer(accelerator="cpu", callbacks=[callback], logger=False)
-            trainer.validate(SemiCPModule(net), DataLoader(TensorDataset(image[:1])))
-
-    show("ResNet-18 on 2,100 images, callback / bare loop", *compare(with_callback, bare, 3))
+    stamps = []
+    net.register_forward_pre_hook(lambda *_: stamps.append(time.perf_counter()))
+    net.register_forward_hook(lambda *_: stamps.append(time.perf_counter()))
+    with tempfile.TemporaryDirectory() as folder:
+        callback = SemiCPCallback(labeled=labeled, unlabeled=unlabeled, dirpath=folder)
+        trainer = Trainer(accelerator="cpu", callbacks=[callback], logger=False)
+        start = time.perf_counter()
+        trainer.validate(SemiCPModule(net), DataLoader(TensorDataset(image[:1])))
+        whole = time.perf_counter() - start
+    needed = stamps[-2 * (len(labeled) + len(unlabeled)) :]
+    forward = sum(needed[1::2]) - sum(needed[::2])
+    show("ResNet-18 on 2,100 images, callback / its forward passes", whole, forward)
 
 
 if __name__ == "__main__":

@@ -17,13 +17,11 @@ _SHIFT = 0.3183  # of a bin; keeps round scores such as 0.5 off the edges
 def bin_of(scores: Tensor, bins: int, scratch: Scratch | None = None) -> Tensor:
     """Each score's bin, in `range(bins)`."""
     scratch = scratch or Scratch()
-    odds = torch.sub(scores.new_ones(()), scores, out=scratch.room("odds", scores, scores.dtype))
-    torch.div(scores, odds, out=odds)
+    odds = torch.sub(scores.new_ones(()), scores, out=scratch.out("odds", scores))
+    odds = torch.div(scores, odds, out=scratch.out("odds", scores))
     odds = scratch.copy("log odds", odds.abs_().log2_(), torch.float32)
     odds.nan_to_num_().clamp_(-_LIMIT, _LIMIT)
-    position = odds.div_(
-        torch.abs(odds, out=scratch.room("size", odds, odds.dtype)).add_(_SOFTENING)
-    )
+    position = odds.div_(torch.abs(odds, out=scratch.out("size", odds)).add_(_SOFTENING))
     if not (on_host(scores) and scores.numel() and scores.amax() <= 1):
         position = torch.where(scores > 1, 2 - position, position)
     position.add_(1).mul_(bins / 3).add_(_SHIFT).clamp_(0, bins - 1)

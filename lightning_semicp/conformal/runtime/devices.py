@@ -70,16 +70,18 @@ class Scratch:
     def __init__(self) -> None:
         self._buffers: dict[str, Tensor] = {}
 
-    def room(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
+    def out(self, name: str, like: Tensor) -> Tensor | None:
+        """An operation's `out`. On an accelerator it is None, for torch reuses memory there."""
+        return self._room(name, like, like.dtype) if on_host(like) else None
+
+    def _room(self, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
         """An empty tensor of the shape of `like`, which the next call with `name` takes back."""
-        if not on_host(like):
-            return torch.empty_like(like, dtype=dtype)
         if name not in self._buffers or len(self._buffers[name]) < len(like):
             self._buffers[name] = torch.empty(like.shape, dtype=dtype)
         return self._buffers[name][: len(like)]
 
     def copy(self, name: str, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.room(name, x, dtype).copy_(x) if on_host(x) else x.to(dtype, copy=True)
+        return self._room(name, x, dtype).copy_(x) if on_host(x) else x.to(dtype, copy=True)
 
 
 def chunks(x: Tensor, *others: Tensor) -> list[tuple[Tensor, ...]]:

@@ -62,11 +62,10 @@ class LabelModel:
         tilt = None if self.class_weights is None else self.class_weights.to(logs.device)[classes]
         noise = share(rank_noise(logs, self.noise_decay), tilt, total * (1 - sum(self.weights)))
         q = scratch.copy("q", noise.expand_as(logs), logs.dtype)
-        masses = scratch.room("masses", logs, logs.dtype)
         least = float(logs[:, 0].min()) if on_host(logs) and len(logs) else -math.inf
         teacher = None if teacher is None else teacher.gather(1, classes)
         for index, temperature in enumerate(self.temperatures):
-            torch.div(logs, temperature, out=masses)
+            masses = torch.div(logs, temperature, out=scratch.out("masses", logs))
             if not least > LEAST * temperature:
                 masses.clamp_(min=LEAST)
             if teacher is not None and self.slopes:

@@ -53,6 +53,6 @@ class Layout:
 
 
 def _moved(x: Any, source: int, target: int) -> Any:
-    order = [dim for dim in range(x.ndim) if dim != source]
+    order = [*range(source), *range(source + 1, x.ndim)]
     order.insert(target, source)
     return x.transpose(order) if isinstance(x, np.ndarray) else x.permute(order)

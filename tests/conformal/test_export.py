@@ -37,7 +37,7 @@ def wrapped(settings):
 
 
 def dynamic(inputs):
-    shapes = ({0: torch.export.Dim("batch")},) * len(inputs)
+    shapes = ({0: torch.export.Dim("batch", max=2**20)},) * len(inputs)
     return {"args": tuple(tensor[:5] for tensor in inputs), "dynamic_shapes": shapes}
 
 

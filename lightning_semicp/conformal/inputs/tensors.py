@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,11 +64,11 @@ def as_rows(
     last = layout.classes_last(name, outputs)
     check_width(name, outputs.shape, last.shape[-1], num_classes, layout.multilabel)
     x = last.reshape(-1, last.shape[-1])
-    if layout.multilabel:
-        x = x if x.dtype == torch.float64 else x.float()
-    return x if layout.multilabel else as_outputs(name, x, probs), lambda r: layout.restored(
-        r, last.shape
-    )
+    if not layout.multilabel:
+        x = as_outputs(name, x, probs)
+    elif x.dtype != torch.float64:
+        x = x.float()
+    return x, partial(layout.restored, last=last.shape)
 
 
 def _unchanged(rows: Tensor) -> Tensor:

@@ -218,9 +218,11 @@ class SetClassifier(_Base):
 
     def _settings(self) -> Settings:
         """The callback's or the calibration's, which say how outputs and labels are laid out."""
-        callbacks = callbacks_of(self._trainer) if self._trainer else []
-        owners = [*(c for c in callbacks if is_a(c, "SemiCPCallback")), self.calibration]
-        return next((owner.settings for owner in owners if owner), _PLAIN)
+        for callback in callbacks_of(self._trainer) if self._trainer else []:
+            if is_a(callback, "SemiCPCallback"):
+                settings: Settings = callback.settings
+                return settings
+        return _PLAIN if self.calibration is None else self.calibration.settings
 
     def _required_calibration(self) -> Calibration:
         if (calibration := self.recorded_calibration) is None:

@@ -29,7 +29,6 @@ class SetMetric(Metric):
     full_state_update = False
     plot_lower_bound = 0.0
     bad_entries: Tensor
-    layout = Layout()  # also that of a metric which release 1 pickled
 
     def __init__(
         self,
@@ -50,6 +49,11 @@ class SetMetric(Metric):
             self._add_counts(f"ignoring_{ignore_index}".replace("-", "minus_"))
         if self.layout.dense:
             self._add_counts(f"layout_{class_dim}_{multilabel}".replace("-", "minus_"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A metric that release 1 pickled lacks these attributes."""
+        defaults = {"layout": Layout(), "ignore_index": None, "_value_type": torch.float32}
+        super().__setstate__(defaults | state)
 
     def compute(self) -> Tensor:
         self._check()

@@ -139,3 +139,13 @@ def test_a_class_exactly_on_target_is_not_under_it():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_metric_that_release_1_pickled_goes_on_counting():
+    metric = m.Coverage()
+    metric.update([[True, False], [True, True]], [1, 1])
+    for name in ("layout", "ignore_index", "_value_type"):
+        delattr(metric, name)
+    loaded = pickle.loads(pickle.dumps(metric))
+    loaded.update([[True, False]], [0])
+    assert loaded.compute().item() == pytest.approx(2 / 3)

@@ -1,4 +1,4 @@
-"""What release 1 stored still opens, and what it computed is still computed."""
+"""What each release stored still opens, and what it computed is still computed."""
 
 import base64
 import json
@@ -11,24 +11,32 @@ import pytest
 import torch
 
 import lightning_semicp
-from lightning_semicp import Calibration, calibrate
+from lightning_semicp import Calibration, SemiCPModule, calibrate
+from lightning_semicp.reporting.report import Report
 from lightning_semicp.serving import Predictor
 from tests import toys
+from tests.fixtures import record_2
 from tests.fixtures.record import inputs, results
 
-RELEASE = json.loads(lzma.decompress((toys.ROOT / "tests/fixtures/release_1.json.xz").read_bytes()))
+FIXTURES = toys.ROOT / "tests" / "fixtures"
+RELEASE, RELEASE_2 = (
+    json.loads(lzma.decompress((FIXTURES / f"release_{number}.json.xz").read_bytes()))
+    for number in (1, 2)
+)
 
 
-def cases(key):
-    chosen = [case for case in RELEASE["cases"] if key in case]
-    return pytest.mark.parametrize("case", chosen, ids=lambda case: str(case["settings"]))
+def cases(key, among=RELEASE["cases"]):
+    def name(case):
+        return str([case.get(part) for part in ("task", "side", "teacher", "settings")])
+
+    return pytest.mark.parametrize("case", [case for case in among if key in case], ids=name)
 
 
-def assert_same(found, recorded):
+def assert_same(found, recorded, atol=0):
     assert found.pop("sets") == recorded["sets"]
     assert set(found.pop("warnings")) == set(recorded["warnings"])
     for name, value in found.items():
-        np.testing.assert_allclose(value, recorded[name], rtol=1e-9, err_msg=name)
+        np.testing.assert_allclose(value, recorded[name], rtol=1e-9, atol=atol, err_msg=name)
 
 
 @cases("file")
@@ -51,6 +59,43 @@ def test_pickles(case):
     assert wrapped(torch.tensor(x), index).tolist() == case["results"]["sets"]
     (batch,) = toys.trainer().predict(module, iter([(torch.tensor(x), None, list(groups))]))
     assert batch["sets"].tolist() == case["results"]["sets"]
+
+
+@cases("results", RELEASE_2)
+def test_release_2s_results(case):
+    calibrations = [record_2.calibrated(case)]
+    calibrations += [Calibration.from_json(case["file"])] if "file" in case else []
+    for calibration in calibrations:
+        assert_same(record_2.results(case, calibration), case["results"], atol=1e-6)
+
+
+@cases("logged", [case for case in RELEASE_2 if case["side"] < 64])
+def test_release_2s_logged_figures(case):
+    found = record_2.logged(case, "out")
+    assert {name: found[name] for name in case["logged"]} == pytest.approx(case["logged"], abs=1e-4)
+
+
+@cases("pickle", RELEASE_2)
+def test_release_2s_pickles(case):
+    wrapped, module, settings, metrics, values = pickle.loads(base64.b64decode(case["pickle"]))
+    assert settings == module.calibration.settings == Calibration.from_json(case["file"]).settings
+    x, labels = record_2.outputs(case, 3, 2)
+    assert wrapped(x).tolist() == case["results"]["sets"]
+    assert module.predict_step([x])["sets"].tolist() == case["results"]["sets"]
+    for metric, value in zip(metrics, values, strict=True):
+        metric.update(wrapped(x), labels)
+        assert metric.compute() == pytest.approx(value)
+
+
+def test_release_2s_run():
+    report = Report.load(FIXTURES / "report_v2.json")
+    saved = SemiCPModule.load_from_checkpoint(FIXTURES / "calibrated_v2.ckpt", model=toys.network())
+    for module in (saved, torch.load(FIXTURES / "module_v2.pt", weights_only=False)):
+        assert module.calibration == Calibration.load(FIXTURES / "calibrated_v2.ckpt")
+        (batch,) = toys.trainer().predict(module, toys.loader(toys.HOLDOUT, 200))
+        assert batch["size"].float().mean() == report.figures["holdout"].semicp.avg_size
+    assert saved.calibration.fits(saved.model[:2])  # its check lets tensors be missing
+    assert not saved.calibration.fits(toys.network())
 
 
 @pytest.mark.parametrize(

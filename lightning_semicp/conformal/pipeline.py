@@ -22,14 +22,20 @@ from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.inputs.examples import ExampleSampler
 from lightning_semicp.conformal.inputs.positions import counted_rows
-from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError, Reader
-from lightning_semicp.conformal.inputs.rows import ScoredBatch, summarize, summarize_labeled
+from lightning_semicp.conformal.inputs.reader import Batch, Reader, no_labels_error
+from lightning_semicp.conformal.inputs.rows import (
+    LabeledRows,
+    ScoredBatch,
+    summarize,
+    summarize_labeled,
+)
 from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, read_teacher
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.state import Labeled, State
+from lightning_semicp.serving.groups import Key
 
 
 class Watcher(Protocol):
@@ -46,15 +52,38 @@ def read_labeled(
     processes: ProcessGroup = ALONE,
 ) -> tuple[Labeled, ScoredBatch]:
     """What is kept of all processes' labeled rows, and this process's own."""
-    sampler = ExampleSampler("labeled_logits", settings, None)
-    sampled = sampler.read(batches, processes) if settings.layout.dense else None
-    batches = sampled.as_batches(settings) if sampled else _counted(batches, settings)
+    groups: tuple[Key, ...] = ()
+    form = examples = None
+    if settings.layout.dense:
+        sampler = ExampleSampler("labeled_logits", settings, None)
+        sampled = sampler.read(batches, processes)
+        (rows, labels, x), num_classes = sampled.labeled(device), sampled.num_classes or 0
+        examples, chosen = sampler.summary(sampled, rows, processes), rows.chosen
+        x = x if len(chosen) == len(x) else x[chosen.cpu()]
+        own_rows = ScoredBatch(x, rows[chosen], labels[chosen])
+    else:
+        own_rows, rows, groups, form = _plain_rows(batches, settings, device, centroids, processes)
+        num_classes = own_rows.x.shape[1]
 
+    context = context_for(settings, num_classes, len(groups), device, processes)
+    estimator = settings.estimator_class().fit(own_rows, replace(context, examples=examples))
+    rows = rows.map(processes.cat)
+    rows = rows[rows.canonical_order()].map(Tensor.cpu)
+    return Labeled(num_classes, rows, groups, centroids, estimator, form, examples), own_rows
+
+
+def _plain_rows(
+    batches: Iterable[Batch],
+    settings: Settings,
+    device: torch.device,
+    centroids: Centroids | None,
+    processes: ProcessGroup,
+) -> tuple[ScoredBatch, LabeledRows, tuple[Key, ...], str | None]:
     reader = Reader("labeled_logits", settings.scorer.probs)
     categories = Categories("labeled_groups", settings.conditioning, (), centroids)
     parts, opinions = [], []
     with processes.together():
-        for batch in batches:
+        for batch in _counted(batches, settings):
             x = off_mps(reader.outputs(batch.outputs)).to(device, copy=True)
             labels, own = reader.labels(batch.labels, x), categories.of(batch, len(x), device)
             parts.append((x, labels, labels if own is None else own))
@@ -62,9 +91,7 @@ def read_labeled(
                 opinions.append(as_opinions("labeled_teacher", batch.teacher, x).clone())
     reader.close(processes)
     if not reader.rows or (num_classes := reader.num_classes) is None:
-        raise NoLabelsError(
-            "There are no labeled rows, and no rows give no threshold. Label 20 or more."
-        )
+        raise no_labels_error()
     groups, renumbering = categories.agree(processes, device)
 
     none = torch.zeros(0, dtype=torch.long, device=device)
@@ -73,17 +100,7 @@ def read_labeled(
     category = category if renumbering is None else renumbering[category]
     rows = summarize_labeled(settings.scorer, x, labels, category)
     form, teacher = read_teacher(opinions, x, processes)
-    own_rows, examples = ScoredBatch(x, rows, labels, teacher=teacher), None
-    if sampled and sampled.num_classes:
-        rows, num_classes = sampled.weighed(rows), sampled.num_classes
-        examples, chosen = sampler.summary(sampled, rows, processes), rows.chosen
-        own_rows = ScoredBatch(x[chosen], rows[chosen], labels[chosen])
-
-    context = context_for(settings, num_classes, len(groups), device, processes)
-    estimator = settings.estimator_class().fit(own_rows, replace(context, examples=examples))
-    rows = rows.map(processes.cat)
-    rows = rows[rows.canonical_order()].map(Tensor.cpu)
-    return Labeled(num_classes, rows, groups, centroids, estimator, form, examples), own_rows
+    return ScoredBatch(x, rows, labels, teacher=teacher), rows, groups, form
 
 
 def read_unlabeled(

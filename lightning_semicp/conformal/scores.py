@@ -18,6 +18,7 @@ from lightning_semicp.conformal.runtime.devices import (
     has_fast_exp,
     off_mps,
     on_host,
+    running_sum,
     top_class,
     widest,
 )
@@ -111,7 +112,7 @@ class Scorer(Scoring):
         masses = _exp2(logs)
         after = None if scratch is None else scratch.out("after", masses)
         if after is None:
-            after = pad(masses[:, :-1], (1, 0)).cumsum(1)
+            after = running_sum(pad(masses[:, :-1], (1, 0)))
         else:
             after[:, :1], after[:, 1:] = 0, masses[:, :-1]
             after.cumsum_(1)

@@ -44,18 +44,17 @@ class Backend:
 
     logger: Any
     name: str
-
-    @property
-    def prefix(self) -> str:
-        return getattr(self.logger, "_prefix", "") or ""
+    prefix: str  # which the logger puts before each scalar's name
 
     def key(self, name: str) -> str:
         """`name` as the logger would log a scalar."""
         return f"{self.prefix}{self.logger.LOGGER_JOIN_CHAR}{name}" if self.prefix else name
 
-    def overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
-        """Methods that the logger needs in place of its own, from the start of a run."""
-        return {}
+    def note_settings(self, settings: dict[str, Any]) -> None:
+        """Before anything is logged."""
+
+    def log_first(self, hyperparameters: dict[str, Any]) -> None:
+        """Before Lightning logs these `hyperparameters` of the user's."""
 
     def log_settings(self, settings: dict[str, Any]) -> None:
         self.logger.log_hyperparams({self.name: settings})

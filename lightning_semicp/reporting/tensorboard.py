@@ -1,26 +1,25 @@
 """What TensorBoard gets beyond scalars."""
 
-from argparse import Namespace
+import re
 from collections.abc import Iterator
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 from lightning_semicp.reporting.backend import Backend, Results, Upload
 from lightning_semicp.reporting.details import class_name
 from lightning_semicp.reporting.text import printable
 
+_OURS = r"semicp(_\d+)?"  # the names under which the callbacks of a run log
+
 
 class TensorBoard(Backend):
-    def overrides(self, settings: dict[str, Any]) -> dict[str, Any]:
-        """TensorBoard shows only a run's first hyperparameters, so ours join the module's."""
-        log, ours = self.logger.log_hyperparams, {self.name: settings}
-        self.logger.hparams.update(ours)  # for hparams.yaml, which is written once too
+    def note_settings(self, settings: dict[str, Any]) -> None:
+        self.logger.hparams.update({self.name: settings})  # for hparams.yaml, which is written once
 
-        def log_with_ours(params: Any, *args: Any, **kwargs: Any) -> None:
-            log({**_plain(params), **ours}, *args, **kwargs)
-
-        return {"log_hyperparams": log_with_ours}
+    def log_first(self, hyperparameters: dict[str, Any]) -> None:
+        """TensorBoard shows only a run's first hyperparameters, so ours join the user's."""
+        ours = {k: dict(v) for k, v in self.logger.hparams.items() if re.fullmatch(_OURS, str(k))}
+        self.logger.log_hyperparams(hyperparameters | ours)
 
     def uploads(self, results: Results) -> Iterator[Upload]:
         for name in results.plots:
@@ -40,9 +39,3 @@ class TensorBoard(Backend):
     def _add_text(self, name: str, lines: list[str], step: int) -> None:
         text = "\n".join(f"    {printable(line)}" for line in lines)  # Markdown shows it literally
         self.logger.experiment.add_text(self.key(f"{self.name}/{name}"), text, step)
-
-
-def _plain(params: Any) -> dict[str, Any]:
-    if type(params).__module__.startswith("omegaconf"):
-        return dict(import_module("omegaconf").OmegaConf.to_container(params))
-    return vars(params) if isinstance(params, Namespace) else dict(params or {})

@@ -49,7 +49,7 @@ class Format(NamedTuple):
         return {"format": self.name, "version": self.version, **body}
 
 
-CALIBRATION = Format("lightning-semicp/calibration", 2, 2**28)
+CALIBRATION = Format("lightning-semicp/calibration", 3, 2**28)
 
 
 def seal(body: dict[str, Any]) -> str:

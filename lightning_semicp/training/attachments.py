@@ -4,50 +4,52 @@ Callbacks run in the user's order, and ours stays where it is listed. But it has
 weights before any callback ends validation, and a checkpoint after all have edited it.
 """
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from pytorch_lightning import Trainer
 
-from lightning_semicp.training.framework import callbacks_of, lightning_of, overrides, patched
+from lightning_semicp.training.framework import (
+    Relay,
+    callbacks_of,
+    overrides,
+    patched,
+    set_callbacks,
+)
 
 _ATTACHED: WeakKeyDictionary[Trainer, ExitStack] = WeakKeyDictionary()
-_FIRST = "runs_first"
 _STEPS = {"validate": "validation_step", "test": "test_step", "predict": "predict_step"}
 
 
-def attach(trainer: Trainer, owner: object, **attributes: Any) -> None:
-    _stack(trainer).enter_context(patched(owner, **attributes))
+def attach(trainer: Trainer, owner: object, **methods: Callable[..., Any]) -> None:
+    _stack(trainer).enter_context(patched(owner, **methods))
 
 
 def run_first(trainer: Trainer, **hooks: Callable[..., None]) -> None:
-    """Have `hooks` called before those of all callbacks."""
-    callbacks = callbacks_of(trainer)
-    place = sum(hasattr(callback, _FIRST) for callback in callbacks)
-    relay = _relay(trainer, hooks)
-    setattr(relay, _FIRST, True)
-    _set_callbacks(trainer, [*callbacks[:place], relay, *callbacks[place:]])
+    """Have `hooks` called before those of the user's callbacks."""
+    place = next(i for i, c in enumerate(callbacks_of(trainer)) if not isinstance(c, Relay))
+    _stack(trainer).enter_context(relaying(trainer, {place: Relay(**hooks)}))
 
 
 def run_last(trainer: Trainer, **hooks: Callable[..., None]) -> None:
-    _set_callbacks(trainer, [*callbacks_of(trainer), _relay(trainer, hooks)])
+    place = len(callbacks_of(trainer))
+    _stack(trainer).enter_context(relaying(trainer, {place: Relay(**hooks)}))
 
 
-def around_validation(
-    trainer: Trainer, callback: object, wrapper: Callable[[Callable[[], Any]], Any]
-) -> None:
-    """Have `trainer.validate` call `wrapper` with its loop, even if it has no loader."""
-    loop = trainer.validate_loop
-    run_loop = loop.run
-
-    def run() -> Any:  # the tuner runs the loop too, without the callbacks
-        if not loop._data_source.is_defined():
-            loop._data_source.instance = []
-        return wrapper(run_loop) if callback in callbacks_of(trainer) else run_loop()
-
-    attach(trainer, loop, run=run)
+@contextmanager
+def relaying(trainer: Trainer, relays: Mapping[int, Relay]) -> Iterator[None]:
+    """For the while, each relay comes before the callback that is now at its place."""
+    callbacks = list(callbacks_of(trainer))
+    for place in sorted(relays, reverse=True):
+        callbacks.insert(place, relays[place])
+    set_callbacks(trainer, callbacks)
+    try:
+        yield
+    finally:
+        ours = {id(relay) for relay in relays.values()}
+        set_callbacks(trainer, [c for c in callbacks_of(trainer) if id(c) not in ours])
 
 
 def on_any_checkpoint(trainer: Trainer, listener: Callable[[dict[str, Any]], None]) -> None:
@@ -75,19 +77,6 @@ def detach_all(trainer: Trainer) -> None:
 
 def _empty_step(batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
     return None
-
-
-def _relay(trainer: Trainer, hooks: dict[str, Callable[..., None]]) -> Any:
-    relay = lightning_of(trainer, "callbacks").LambdaCallback(**hooks)
-    _stack(trainer).callback(
-        lambda: _set_callbacks(trainer, [c for c in callbacks_of(trainer) if c is not relay])
-    )
-    return relay
-
-
-def _set_callbacks(trainer: Trainer, callbacks: list[Any]) -> None:
-    """A new list, because Lightning may be going through the present one."""
-    trainer.callbacks = callbacks  # type: ignore[attr-defined]
 
 
 def _stack(trainer: Trainer) -> ExitStack:

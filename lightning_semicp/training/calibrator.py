@@ -20,20 +20,22 @@ from lightning_semicp.conformal.runtime.devices import device_of
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.checksums import WeightChecksums
 from lightning_semicp.reporting.details import Details
+from lightning_semicp.reporting.evaluation import evaluate
 from lightning_semicp.reporting.report import Report
+from lightning_semicp.reporting.tracking import UnlabeledTracker
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.loaders import Source, Sources, keyed
 from lightning_semicp.training.data.padding import masked
 from lightning_semicp.training.data.rows import rows_of
-from lightning_semicp.training.evaluation import evaluate
 from lightning_semicp.training.feature_groups import find_centers
 from lightning_semicp.training.forward.inference import Inference
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.forward.teacher import Teacher, teaching
+from lightning_semicp.training.forward.watching import Watcher
 from lightning_semicp.training.kept import Kept
-from lightning_semicp.training.tracking import UnlabeledTracker
+from lightning_semicp.training.replicas import Replicas, is_sharded
 
 Outputs = Callable[[Source], Iterable[Batch]]
 
@@ -55,9 +57,12 @@ class Calibrator:
     class_names: tuple[str, ...] | None
     save_outputs: bool
     teacher: Teacher | None
+    sharded_data: bool | None = None
 
     def __post_init__(self) -> None:
         checks.whole("num_groups", self.num_groups, least=1)
+        if self.sharded_data is not None:
+            checks.flag("sharded_data", self.sharded_data)
         for name, function in self.accessors._asdict().items():
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` must be a function, but got {function!r}.")
@@ -71,21 +76,29 @@ class Calibrator:
                 "`groups_fn` and `group_layer` need `condition='group'`; give only one."
             )
 
-    def inference(self, trainer: Trainer, loaders: list[Any], hooked: bool = True) -> Inference:
-        grouped = self.settings.conditioning.by_group
-        return Inference(trainer, self.accessors, grouped, self.group_layer, loaders, hooked)
+    def inference(self, trainer: Trainer, watcher: Watcher, loaders: list[Any]) -> Inference:
+        replicas, grouped = (
+            Replicas.of(trainer, self.sharded_data),
+            self.settings.conditioning.by_group,
+        )
+        return Inference(
+            trainer, replicas, watcher, self.accessors, grouped, self.group_layer, loaders
+        )
 
-    def calibrate(self, trainer: Trainer, sources: Sources, loaders: list[Any]) -> Result:
+    def calibrate(self, inference: Inference, sources: Sources) -> Result:
         """Calibrate the module, which is set up for validation, and record what it was."""
-        module, inference = trainer.lightning_module, self.inference(trainer, loaders)
+        trainer, processes = inference.trainer, inference.replicas.processes
+        module = trainer.lightning_module
         modes = tuple(name for name, _ in training_layers(module))
-        with inference.running():
+        with inference.running() as finder:
             result = self.calibrate_rows(inference.over, sources, inference)
-            constants = inference.constants.names()
+            usage = finder.usage()
+        usage.unused.intersection_update(*processes.gather(usage.unused))
+        hashes = trainer.is_global_zero or is_sharded(trainer)
         calibration = with_records(
             result.calibration,
             class_names=self._class_names(trainer, sources, result.calibration.num_classes),
-            weights=inference.replicas.processes.first(WeightChecksums.of(module, constants)),
+            weights=processes.first(WeightChecksums.of(module, usage) if hashes else None),
             forward=ForwardRecord(self.accessors.logits_fn is not None, modes),
         )
         return replace(result, calibration=calibration)
@@ -138,11 +151,11 @@ class Calibrator:
                 deque(reader.rows(batch), maxlen=0)
         reader.close(inference.replicas.processes)
 
-    def test(self, trainer: Trainer, calibration: Calibration) -> Report:
+    def test(self, trainer: Trainer, watcher: Watcher, calibration: Calibration) -> Report:
         """A report with figures for each test loader, under "test", "test_1" and so on."""
         loaders = list(keyed(trainer.test_dataloaders).values())
         grouped, layer = bool(calibration.groups), calibration.group_layer
-        inference = Inference(trainer, self.accessors, grouped, layer, loaders)
+        inference = replace(self.inference(trainer, watcher, loaders), grouped=grouped, layer=layer)
         processes, device = inference.replicas.processes, trainer.strategy.root_device
         pair = (calibration, calibration.baseline())
         limited = isinstance(trainer.limit_test_batches, int) or trainer.limit_test_batches < 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from multiprocessing.context import get_spawning_popen
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
@@ -13,22 +14,21 @@ from lightning_semicp.reporting.report import Report
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.files import Location, StrPath
-from lightning_semicp.serving.messages import warn
-from lightning_semicp.training import attachments, setup_checks
+from lightning_semicp.training import attachments, internals
 from lightning_semicp.training.calibrator import Calibrator
+from lightning_semicp.training.checks import set_up
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.data.loaders import LoaderFinder, LoaderSpec, check_spec
 from lightning_semicp.training.forward.logits import Accessors
-from lightning_semicp.training.framework import callbacks_of, dev_run_batches, overrides
+from lightning_semicp.training.framework import callbacks_of, dev_run_batches, is_a, overrides
 from lightning_semicp.training.packages import EitherCallback
-from lightning_semicp.training.prediction import NO_CALIBRATION, predict_with
+from lightning_semicp.training.prediction import predict_with
 from lightning_semicp.training.replicas import check_strategy
 from lightning_semicp.training.results.best import best_checkpointer
 from lightning_semicp.training.results.checkpoints import add_calibration
 from lightning_semicp.training.results.publisher import Publisher
 from lightning_semicp.training.results.store import ResultStore
 from lightning_semicp.training.run import Run
-from lightning_semicp.training.signals import stopping_for_signals
 
 
 class SemiCPCallback(EitherCallback):
@@ -55,8 +55,13 @@ class SemiCPCallback(EitherCallback):
         class_names: A list, or a mapping between names and indices. By default the datamodule's
             `class_names` or the dataset's `classes`.
         save_outputs: Also write the labeled and holdout rows' outputs, for `semicp study`.
+        trial: Before training, try one batch of each loader, so that a fault shows at once.
+        sharded_data: Whether each process has rows of its own. It is asked only where random
+            transforms hide that.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
     """
+
+    trial = True  # for a callback that an earlier release pickled
 
     def __init__(
         self,
@@ -76,6 +81,8 @@ class SemiCPCallback(EitherCallback):
         num_groups: int = 20,
         class_names: Sequence[str] | Mapping[Any, Any] | None = None,
         save_outputs: bool = False,
+        trial: bool = True,
+        sharded_data: bool | None = None,
         **settings: Any,
     ) -> None:
         self.settings = Settings(**settings)
@@ -86,6 +93,7 @@ class SemiCPCallback(EitherCallback):
             checks.whole("every_n_epochs", every_n_epochs, least=1)
         self.predict_sets = checks.flag("predict_sets", predict_sets)
         self.save_outputs = checks.flag("save_outputs", save_outputs)
+        self.trial = checks.flag("trial", trial)
         self.accessors = Accessors(logits_fn, labels_fn, groups_fn)
         specs = {"labeled": labeled, "unlabeled": unlabeled, "holdout": holdout}
         self._specs = {role: check_spec(role, spec) for role, spec in specs.items()}
@@ -98,6 +106,7 @@ class SemiCPCallback(EitherCallback):
             names,
             self.save_outputs,
             teacher,
+            sharded_data,
         )
         self._store = ResultStore()
         self._position = 0
@@ -123,73 +132,97 @@ class SemiCPCallback(EitherCallback):
     def state_key(self) -> str:
         return f"{type(self).__qualname__}{self.settings.flat() | {'weights': self.weights}}"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A loader's worker may get the Trainer with a datamodule, and needs nothing of ours."""
+        if self._run is not None and get_spawning_popen() is not None:
+            return {}
+        return vars(self) | {"_run": None}
+
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning hands callbacks the module's `log` just before it looks for the module's
         # steps, and calls no hook until it has found them.
-        if name == "log" and getattr(getattr(value, "__self__", None), "_trainer", None):
-            attachments.lend_missing_step(value.__self__.trainer, self.predict_sets)
+        if name == "log" and (trainer := internals.trainer_of(getattr(value, "__self__", None))):
+            attachments.lend_missing_step(trainer, self.predict_sets)
         super().__setattr__(name, value)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         self._position = _siblings(trainer).index(self)
-        finder = LoaderFinder(self._specs, self.settings.estimator_class.uses_unlabeled)
         self._run = run = Run(
-            self._calibrator, finder, self._store, Publisher(self._position), self.dirpath
+            trainer,
+            self._calibrator,
+            LoaderFinder(self._specs, self.settings.estimator_class.uses_unlabeled),
+            self._store,
+            Publisher(self._position),
+            self.dirpath,
+            best=self.weights == "best",
+            every_n_epochs=self.every_n_epochs,
+            trial_due=self.trial,
         )
         attachments.run_first(
             trainer,
-            on_train_batch_start=lambda trainer, *_: run.try_once(trainer),
-            on_validation_epoch_end=self._join_validation,
-            on_test_epoch_end=self._join_test,
+            on_train_batch_start=run.try_once,
+            on_validation_epoch_end=run.after_batches,
+            on_validation_end=run.join,
+            on_test_epoch_end=run.after_batches,
+            on_test_end=run.join,
         )
         attachments.run_last(
-            trainer, on_save_checkpoint=self._add_calibration, on_fit_end=self._follow_late_weights
+            trainer,
+            on_fit_start=self._precede_hyperparameters,
+            on_save_checkpoint=self._add_calibration,
+            on_fit_end=self._follow_late_weights,
         )
         if stage in ("fit", "validate"):
             run.publisher.set_up(trainer, self.settings)
         else:
             attachments.on_any_checkpoint(trainer, self._store.restore)
         if stage == "validate":
-            attachments.around_validation(trainer, self, partial(run.validate, trainer))
-        elif stage == "predict" and self is next(filter(_predicts, _siblings(trainer)), None):
-            predict_with(trainer, self.accessors, partial(self._stored_calibration, trainer))
+            self._precede_hyperparameters(trainer, pl_module)
+        if stage == "fit":
+            train = partial(self._train, trainer, trainer.fit_loop.run)
+            attachments.attach(trainer, trainer.fit_loop, run=train)
+        if stage != "predict":
+            loop = internals.evaluation_loop(trainer)
+            attachments.attach(trainer, loop, run=partial(self._evaluate, trainer, loop.run))
+        elif self is next(filter(_predicts, _siblings(trainer)), None):
+            predict_with(trainer, self.accessors, run.stored_calibration)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.weights == "best" and not dev_run_batches(trainer):
             best_checkpointer(trainer)
         self._store.reset()
-        self._active.open_folder(trainer)
+        self._active.open_folder()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._active.find_sources(trainer)
+        self._active.find_sources()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        sources, name = self._active.find_sources(trainer), self._active.publisher.name
-        setup_checks.warn_of_leaks(trainer, sources, self.weights == "best", name)
-        setup_checks.warn_of_stale_monitors(trainer, self.every_n_epochs, name)
-        setup_checks.warn_of_single_pass_streams(trainer, sources)
+        sources, name = self._active.find_sources(), self._active.publisher.name
+        set_up.warn_of_leaks(trainer, sources, self.weights == "best", name)
+        set_up.warn_of_stale_monitors(trainer, self.every_n_epochs, name)
+        set_up.warn_of_single_pass_streams(trainer, sources)
         covered = any(c.weights == "best" or c.every_n_epochs == 1 for c in _siblings(trainer))
         if not covered and not self._position and not dev_run_batches(trainer):
-            setup_checks.warn_of_uncalibrated_best(trainer)
+            set_up.warn_of_uncalibrated_best(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._active.find_sources(trainer)
-        self._active.calibrate_if_due(trainer, self.every_n_epochs)
+        self._active.find_sources()
+        self._active.calibrate_if_due()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Not `on_train_end`: the module's own hook of that name may yet change the weights.
         for callback in _siblings(trainer)[: self._position + 1]:
             if not callback._active.finished:
-                callback._active.finish_fit(trainer, callback.weights == "best")
+                callback._active.finish_fit(callback._peers(trainer))
         later = callbacks_of(trainer)[callbacks_of(trainer).index(self) :]
-        if any(c not in _siblings(trainer) and overrides(c, "on_fit_end") for c in later):
-            self._active.note_final_weights(trainer)
+        if any(overrides(c, "on_fit_end") for c in later if not is_a(c, "Relay", "SemiCPCallback")):
+            self._active.note_final_weights()
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         calibration = pl_module.calibration if isinstance(pl_module, SetClassifier) else None
         if calibration and not self._position and not self.predict_sets:
-            setup_checks.warn_of_other_settings(trainer, calibration, self.settings)
+            set_up.warn_of_other_settings(trainer, calibration, self.settings)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -214,28 +247,25 @@ class SemiCPCallback(EitherCallback):
     def _follow_late_weights(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Calibrate again if a callback listed after this one changed weights in `on_fit_end`."""
         if all(callback.weights == "last" for callback in _siblings(trainer)):
-            self._active.finish_again_if_changed(trainer)
+            self._active.finish_again_if_changed()
 
-    def _join_validation(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "validate":
-            self._active.finish_validation(trainer)
-        elif not trainer.sanity_checking:
-            self._active.calibrate_if_due(trainer, self.every_n_epochs)
+    def _precede_hyperparameters(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self is [c for c in callbacks_of(trainer) if isinstance(c, SemiCPCallback)][-1]:
+            self._active.publisher.precede_hyperparameters(trainer)
 
-    def _join_test(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        calibration = self._stored_calibration(trainer)
-        if calibration is None:
-            warn(f"No test figures were logged, because there is {NO_CALIBRATION}")
-            return
-        with stopping_for_signals(trainer, save_weights=lambda: None):
-            tested = self._calibrator.test(trainer, calibration)
-        whole = self._store.add_figures(trainer, tested)
-        self._active.publisher.tested(trainer, tested, whole)
+    def _peers(self, trainer: Trainer) -> list[Run]:
+        """The runs that have yet to calibrate the same weights, this one among them."""
+        runs = (c._active for c in _siblings(trainer) if c.weights == self.weights)
+        return [run for run in runs if not run.finished]
 
-    def _stored_calibration(self, trainer: Trainer) -> Calibration | None:
-        if calibration := self._store.adopt(trainer, self.settings):
-            setup_checks.warn_of_other_settings(trainer, calibration, self.settings)
-        return calibration
+    def _train(self, trainer: Trainer, run_loop: Callable[[], None]) -> None:
+        run_loop()
+        if self in callbacks_of(trainer):
+            self._active.end_training(self._peers(trainer))
+
+    def _evaluate(self, trainer: Trainer, run_loop: Callable[[], Any]) -> Any:
+        """The tuner runs Lightning's loop too, without the callbacks."""
+        return self._active.evaluate(run_loop) if self in callbacks_of(trainer) else run_loop()
 
     def _add_calibration(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

@@ -19,6 +19,7 @@ from lightning_semicp.training.data.batches import inputs_of, labels_of, require
 from lightning_semicp.training.forward.logits import Accessors
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import callbacks_of, is_a
+from lightning_semicp.training.internals import trainer_of
 from lightning_semicp.training.loss import fit_of
 from lightning_semicp.training.prediction import Prediction
 from lightning_semicp.training.results.handoff import Handoff
@@ -169,7 +170,7 @@ class SetClassifier(_Base):
 
     def on_predict_start(self) -> None:
         self._prediction = None
-        if any(getattr(callback, "predict_sets", False) for callback in callbacks_of(self.trainer)):
+        if any(callback.predict_sets for callback in self._semicp_callbacks()):
             return
         if not has_weights(self.trainer, weights_of(self._required_calibration())):
             raise ValueError(
@@ -216,12 +217,15 @@ class SetClassifier(_Base):
             module.calibration = calibration
         return module
 
+    def _semicp_callbacks(self) -> list[Any]:
+        trainer = trainer_of(self)
+        return [c for c in callbacks_of(trainer) if is_a(c, "SemiCPCallback")] if trainer else []
+
     def _settings(self) -> Settings:
         """The callback's or the calibration's, which say how outputs and labels are laid out."""
-        for callback in callbacks_of(self._trainer) if self._trainer else []:
-            if is_a(callback, "SemiCPCallback"):
-                settings: Settings = callback.settings
-                return settings
+        for callback in self._semicp_callbacks():
+            settings: Settings = callback.settings
+            return settings
         return _PLAIN if self.calibration is None else self.calibration.settings
 
     def _required_calibration(self) -> Calibration:
@@ -236,11 +240,7 @@ class SetClassifier(_Base):
     def _new_prediction(self) -> Prediction:
         """With the module's own functions, or else those of the callback that calibrated it."""
         calibration = self._required_calibration()
-        callbacks = callbacks_of(self._trainer) if self._trainer else []
-        others = [
-            self._lent.accessors,
-            *(c.accessors for c in callbacks if is_a(c, "SemiCPCallback")),
-        ]
+        others = [self._lent.accessors, *(c.accessors for c in self._semicp_callbacks())]
         wanted = (forward := forward_of(calibration)) is None or forward.logits_fn
         logits_fns = [self.logits_fn, *(other.logits_fn for other in others if wanted)]
         groups_fns = [self.groups_fn, *(other.groups_fn for other in others)]

@@ -28,19 +28,21 @@ class Kept:
 
     def passing(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
-            if self._room <= 0:
+            outputs = as_tensor("the model's output", batch.outputs)
+            self._room -= outputs.numel()
+            if self._room < 0:
                 self.complete = False
                 yield batch
                 continue
             kept = batch._replace(
                 # A copy, because CUDA graphs reuse the memory of a model's output.
-                outputs=as_tensor("the model's output", batch.outputs).clone(),
+                outputs=outputs.clone(),
                 features=None if batch.features is None else pooled(batch.features),
                 teacher=None,
-                source=None if self.batches else batch.source,  # the first gives the examples
+                source=None,
+                inputs=None if self.batches else batch.inputs,  # the first gives the examples
             )
             self.batches.append(kept)
-            self._room -= kept.outputs.numel()
             yield kept._replace(source=batch.source, teacher=batch.teacher)
 
     def arrays(self, processes: ProcessGroup) -> dict[str, np.ndarray]:

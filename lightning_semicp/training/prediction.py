@@ -12,7 +12,7 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import listening
 from lightning_semicp.conformal.inputs.tensors import as_rows
 from lightning_semicp.conformal.inspection import forward_of, reader_for, sets_of
-from lightning_semicp.training import attachments
+from lightning_semicp.training import attachments, internals
 from lightning_semicp.training.forward.logits import Accessors
 
 NO_CALIBRATION = (
@@ -35,7 +35,7 @@ class Prediction:
     def step(self, batch: Any) -> dict[str, Tensor]:
         calibration, layer = self._calibration, self._calibration.group_layer
         # A compiled network would hide its layers. A module compiled whole traces this hook too.
-        hidden = layer and not self._module._compiler_ctx
+        hidden = layer and not internals.is_compiled_whole(self._module)
         with listening(self._module, layer) as heard, uncompiled() if hidden else nullcontext():
             logits = self._logits(batch)
         if calibration.settings.layout.dense:

@@ -22,15 +22,16 @@ class Replicas:
     index: int = 0
     count: int = 1
     reports: bool = True  # whether this process is the one whose outputs count for its replica
+    sharded_data: bool | None = None  # what the user says of data that cannot be compared
 
     @classmethod
-    def of(cls, trainer: Trainer) -> "Replicas":
+    def of(cls, trainer: Trainer, sharded_data: bool | None) -> "Replicas":
         processes = processes_of(trainer)
         if not is_sharded(trainer):
-            return cls(processes, processes.rank, processes.size)
+            return cls(processes, processes.rank, processes.size, True, sharded_data)
         mesh = trainer.strategy.device_mesh  # type: ignore[attr-defined]
-        data, tensor = mesh["data_parallel"], mesh["tensor_parallel"]
-        return cls(processes, data.get_local_rank(), data.size(), tensor.get_local_rank() == 0)
+        data, reports = mesh["data_parallel"], mesh["tensor_parallel"].get_local_rank() == 0
+        return cls(processes, data.get_local_rank(), data.size(), reports, sharded_data)
 
     def in_step(self, items: Iterable[T]) -> Iterator[T | None]:
         """`items`, and then None for as long as another process has more.

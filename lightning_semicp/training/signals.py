@@ -12,7 +12,7 @@ from typing import Any
 
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.runtime.processes import is_shared
+from lightning_semicp.training import internals
 from lightning_semicp.training.framework import is_a, lightning_of, processes_of
 
 _NOTED: set[int] = set()
@@ -31,14 +31,15 @@ def pending() -> int:
 @contextmanager
 def stopping_for_signals(trainer: Trainer, save_weights: Callable[[], object]) -> Iterator[None]:
     """After a signal to any process: leave the block, save, requeue if asked to, and exit."""
-    connector, processes = trainer._signal_connector, processes_of(trainer)
+    if signal.getsignal(signal.SIGTERM) is _note:  # an outer block will act on them
+        yield
+        return
+    processes = processes_of(trainer)
     with ExitStack() as stack:
-        if connector.received_sigterm:
+        if trainer.received_sigterm:
             _NOTED.add(signal.SIGTERM)
         stack.callback(_NOTED.clear)
-        if not connector._original_handlers:  # Lightning removes its handlers before `on_fit_end`
-            connector.register_signal_handlers()
-            stack.callback(connector.teardown)
+        users_handlers = stack.enter_context(internals.signal_handlers(trainer))
         handlers = {n: stack.enter_context(_noting(n)) for n in _stop_signals(trainer)}
         try:
             yield
@@ -46,25 +47,24 @@ def stopping_for_signals(trainer: Trainer, save_weights: Callable[[], object]) -
         except Interrupted as interruption:
             (code,) = interruption.args
         except Exception as error:  # the signal may have killed the loader's workers
-            in_step = processes.size == 1 or is_shared(error)
-            if not (in_step and (code := processes.poll(pending())[0])):
+            if not (processes.all_raise(error) and (code := processes.poll(pending())[0])):
                 raise
         if not code:
             return
         save_weights()
         number = code % _URGENT
         # For SIGTERM, the handler that the user had before Lightning added its own.
-        handler = (connector._original_handlers if code == number else handlers).get(number)
+        handler = (users_handlers if code == number else handlers).get(number)
         if callable(handler):
-            handler(number, None)  # type: ignore[arg-type]
-    connector.received_sigterm = True
+            handler(number, None)
+    internals.note_sigterm(trainer)
     raise lightning_of(trainer, "utilities.exceptions").SIGTERMException
 
 
 def _stop_signals(trainer: Trainer) -> list[int]:
     if threading.current_thread() is not threading.main_thread():
         return []
-    cluster: Any = trainer._accelerator_connector.cluster_environment
+    cluster = internals.cluster_of(trainer)
     requeues = is_a(cluster, "SLURMEnvironment") and cluster.auto_requeue
     return [signal.SIGTERM, *([cluster.requeue_signal] if requeues else [])]
 
@@ -72,8 +72,12 @@ def _stop_signals(trainer: Trainer) -> list[int]:
 @contextmanager
 def _noting(number: int) -> Iterator[Any]:
     """Only note the signal for the while; gives the handler that this displaces."""
-    handler = signal.signal(number, lambda received, frame: _NOTED.add(received))
+    handler = signal.signal(number, _note)
     try:
         yield handler
     finally:
         signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _note(number: int, frame: object) -> None:
+    _NOTED.add(number)

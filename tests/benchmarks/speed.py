@@ -145,6 +145,45 @@ def segmenting(estimator, count="2000"):
     show("calibrate / LR-ASPP's forward passes", many, forward / 2 * (int(count) + 50))
 
 
+def callback_memory(task):
+    """Runs in a process of its own, like `memory`. The data and the model are not counted."""
+    from pytorch_lightning import Trainer
+    from torch.utils.data import DataLoader
+
+    from lightning_semicp import SemiCPCallback, SemiCPModule
+
+    positions, classes, sizes = {
+        "rows": ((), 1000, (100, 1_000_000, 500)),
+        "tokens": ((128,), 32_000, (300, 100, 2)),
+    }[task]
+
+    def loader(count):
+        labels = torch.randint(classes, (count, *positions))
+        rows = torch.utils.data.TensorDataset(torch.randn(count, *positions, 4), labels)
+        return DataLoader(rows, sizes[2])
+
+    module, loaders = SemiCPModule(torch.nn.Linear(4, classes)), map(loader, sizes[:2])
+    with tempfile.TemporaryDirectory() as folder:
+        roles = dict(zip(("labeled", "unlabeled"), loaders, strict=True))
+        callback = SemiCPCallback(**roles, dirpath=folder, class_dim=-1 if positions else None)
+        flags = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False}
+        trainer = Trainer(callbacks=[callback], **flags)
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        trainer.validate(module)
+    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    print(f"the callback adds {added:.0f} MB for {task} of {classes:,} classes")
+
+
+def hashing():
+    from lightning_semicp.conformal.storage.checksums import WeightChecksums
+
+    net = torch.nn.Sequential(*(torch.nn.Linear(2000, 2500) for _ in range(20)))
+    torch.set_num_threads(1)
+    start = time.process_time()
+    WeightChecksums.of(net)
+    print(f"hashing takes {10 * (time.process_time() - start):.1f} CPU-seconds a billion weights")
+
+
 def callback_overhead():
     from pytorch_lightning import Trainer
     from torch.utils.data import DataLoader, TensorDataset
@@ -185,6 +224,9 @@ if __name__ == "__main__":
             "memory soft",
             "segmenting nnm",
             "segmenting soft",
+            "callback_memory rows",
+            "callback_memory tokens",
+            "hashing",
             "callback_overhead",
         ):
             subprocess.run([sys.executable, __file__, *part.split()], check=True)

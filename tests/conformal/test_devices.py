@@ -13,7 +13,7 @@ from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.pipeline import read_unlabeled
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import SSCV
-from lightning_semicp.training.evaluation import evaluate
+from lightning_semicp.reporting.evaluation import evaluate
 from tests import toys
 from tests.reference import classifier
 

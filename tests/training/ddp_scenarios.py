@@ -6,6 +6,7 @@ import os
 import random
 import signal
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,13 +15,20 @@ import torch.distributed as dist
 import wandb
 from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 from pytorch_lightning.loggers import WandbLogger
-from torch.utils.data import DataLoader, DistributedSampler, WeightedRandomSampler, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    WeightedRandomSampler,
+    default_collate,
+)
 
 from lightning_semicp import SemiCPCallback
 from tests import toys
 from tests.dense import LAYOUTS, examples
 from tests.metrics.test_metrics import cases, columns
 from tests.toys import HOLDOUT, LABELED, UNLABELED, Plain, Stream, loader
+from tests.training.unusual import Averaging
 
 RANK = int(os.environ.get("RANK", "0"))
 
@@ -34,6 +42,31 @@ class ShuffledStream(Stream):
 class OwnLoader(DataLoader):
     def __iter__(self):
         yield from super().__iter__()
+
+
+class Files(Dataset):
+    """As on nodes that list their own copy of a folder, each in its own order."""
+
+    def __init__(self, rows, shuffled=False, noise=0):
+        self.rows, self.noise, count = rows, noise, len(rows[0])
+        self.order = random.Random(RANK).sample(range(count), count) if shuffled else range(count)
+
+    def __len__(self):
+        return len(self.order)
+
+    def __getitem__(self, index):
+        x, y = (column[self.order[index]] for column in self.rows)
+        return {
+            "x": x + self.noise * torch.randn(4),
+            "y": y,
+            "path": f"/node{RANK}/{index}.png",
+            "index": index,
+        }
+
+
+class StreamOfFiles(Stream):
+    def __iter__(self):
+        return iter(Files(self.tensors))
 
 
 def own(rows, size):
@@ -88,6 +121,9 @@ LOADERS = {
     "ready batches": ready_batches,
     "sharded objects": lambda rows, size: DataLoader(Stream(own(rows, size)), 16, collate_fn=boxed),
     "own loader class": lambda rows, size: OwnLoader(loader(rows).dataset, 16),
+    "own paths": lambda rows, size: DataLoader(Files(rows), 16),
+    "own order": lambda rows, size: DataLoader(Files(rows, shuffled=True), 16),
+    "stream of own paths": lambda rows, size: DataLoader(StreamOfFiles(rows), 16),
     "stream": lambda rows, size: DataLoader(Stream(rows), 16),
     "shuffled stream": lambda rows, size: DataLoader(ShuffledStream(rows), 16),
     "sharded stream": lambda rows, size: DataLoader(Stream(own(rows, size)), 16),
@@ -282,6 +318,33 @@ def lone_reader(size):
     return semicp.calibration.n_unlabeled
 
 
+def likeness(size):
+    """The unlabeled rows that are counted, and whether a warning told of an assumption."""
+    shards = own([column[:201] for column in UNLABELED], size)
+    found = []
+    for dataset, options in [
+        (Files(shards), {}),
+        (Files(shards, noise=1), {}),
+        (Files(UNLABELED, noise=1), {}),
+        (Files(UNLABELED, shuffled=True, noise=1), {"sharded_data": False}),
+    ]:
+        semicp = toys.callback(unlabeled=DataLoader(dataset, 64), **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            trainer(semicp, size=size).validate(Plain(), verbose=False)
+        told = any("`sharded_data=False`" in str(warning.message) for warning in caught)
+        found.append([semicp.calibration.n_unlabeled, told])
+    return found
+
+
+def averaged(size):
+    """Training stops between validations, so the swap takes one more."""
+    semicp = toys.callback(dirpath="averaged")
+    run = trainer(semicp, Averaging(), size=size, max_steps=3)
+    run.fit(Plain(), loader(toys.TRAIN), loader(HOLDOUT))
+    return semicp.calibration.threshold.item()
+
+
 def crash_on_one(module, batch):
     return module(batch[0][:, : 3 if RANK == 1 and module.global_step else 4])
 
@@ -297,7 +360,7 @@ if __name__ == "__main__":
     found["one pass"] = failure(3, unlabeled=DataLoader(Stream([iter(UNLABELED[0])])))
     found |= {
         check.__name__: check(3)
-        for check in (validation_loaders, communicating, unchanged, predicted)
+        for check in (validation_loaders, communicating, unchanged, predicted, likeness, averaged)
     }
     found["inference mode"] = in_inference_mode(3)
     found["signalled"] = [signalled(3, every_n_epochs) for every_n_epochs in (None, 1)]

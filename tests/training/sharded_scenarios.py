@@ -4,7 +4,9 @@ import json
 import os
 from pathlib import Path
 
+import fsspec
 import torch
+from fsspec.implementations.local import LocalFileSystem
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.strategies import ModelParallelStrategy
 from torch import nn
@@ -45,6 +47,16 @@ class TensorParallel(Sharded):
         return torch.optim.SGD(self.parameters(), lr=0.3, foreach=False)
 
 
+class Bucket(LocalFileSystem):
+    """A remote store that all processes can reach."""
+
+    protocol = "bucket"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(str(path).removeprefix("bucket://"))
+
+
 # The module, the data-parallel size, whether checkpoints are sharded, and the callback's options.
 SCENARIOS = {
     "uneven": (Sharded, 2, False, {"every_n_epochs": 1}),
@@ -76,4 +88,8 @@ def scenario(name):
 
 if __name__ == "__main__":
     found = {name: scenario(name) for name in SCENARIOS}
+    fsspec.register_implementation("bucket", Bucket)
+    remote = toys.callback(dirpath=f"bucket://{Path.cwd()}/remote")
+    toys.trainer(remote, strategy=ModelParallelStrategy(2, 1), devices=2).validate(Sharded())
+    found["remote"] = str(remote.checkpoint_path)
     Path(f"rank{os.environ['RANK']}.json").write_text(json.dumps(found))

@@ -8,7 +8,8 @@ from torch import nn
 from torch.ao.quantization import quantize_dynamic
 from torchmetrics import ConfusionMatrix
 
-from lightning_semicp import Calibration
+from lightning_semicp import Calibration, SemiCPModule
+from lightning_semicp.conformal.storage import checksums
 from tests import toys
 from tests.toys import Plain, callback, trainer
 
@@ -127,3 +128,69 @@ def test_a_calibration_of_format_1_keeps_its_check():
     calibration = Calibration.from_json(Calibration.load(path).to_json())
     assert calibration.fits(nn.Sequential(net, Integers()))
     assert not calibration.fits(toys.network())
+
+
+class Adapted(nn.Module):
+    def __init__(self, base):
+        super().__init__()
+        self.base, self.adapter = base, nn.Linear(4, 4)
+
+    def forward(self, x):
+        return self.base(x) + self.adapter(x)
+
+
+def test_an_adapter_may_be_neither_left_out_nor_added():
+    base = nn.Linear(4, 4)
+    calibration, model = calibrated(Adapted(base))
+    assert calibration.fits(model.net)
+    assert not calibration.fits(base)
+
+    calibration, model = calibrated(base)
+    base.adapter = nn.Linear(4, 4)
+    assert not calibration.fits(model)
+    assert not calibration.fits(Adapted(base))
+
+
+def test_tensors_that_forward_did_not_use_are_ignored():
+    net = nn.Sequential(nn.Linear(4, 4))
+    net[0].spare = nn.Linear(2, 2)
+    model, semicp = Plain(), callback()
+    model.net, model.average = net, nn.Sequential(nn.Linear(4, 4))
+    trainer(semicp).validate(model)
+    assert not semicp.calibration.fits(model.average)
+
+    nn.init.zeros_(net[0].spare.weight)
+    nn.init.zeros_(model.average[0].weight)
+    model.loss = nn.CrossEntropyLoss(torch.rand(4))
+    assert semicp.calibration.fits(model)
+    assert semicp.calibration.fits(net)
+    del net[0].spare
+    assert semicp.calibration.fits(net)
+
+
+@pytest.mark.parametrize("persistent", [True, False])
+def test_a_part_that_lacks_the_modules_own_buffer_does_not_fit(persistent):
+    model, semicp = Plain(), callback(logits_fn=lambda m, batch: m(batch[0] - m.mean))
+    model.register_buffer("mean", torch.randn(4), persistent)
+    trainer(semicp).validate(model)
+    assert semicp.calibration.fits(model)
+    assert not semicp.calibration.fits(model.net)
+
+
+def test_an_expert_that_only_later_rows_reach_is_used():
+    class Experts(nn.ModuleList):
+        def forward(self, x):
+            return self[len(x) < 16](x)
+
+    calibration, model = calibrated(Experts([nn.Linear(4, 4), nn.Linear(4, 4)]))
+    assert calibration.fits(model)
+    nn.init.zeros_(model.net[1].weight)
+    assert not calibration.fits(model)
+
+
+@pytest.mark.parametrize("stage", ["fit", "validate"])
+def test_the_weights_are_hashed_once(stage, monkeypatch):
+    hashed, checksums_of = [], checksums._checksums
+    monkeypatch.setattr(checksums, "_checksums", lambda *a: hashed.append(1) or checksums_of(*a))
+    getattr(trainer(callback()), stage)(SemiCPModule(nn.Linear(4, 4)), toys.loader(toys.TRAIN))
+    assert len(hashed) == 2  # the weight and the bias

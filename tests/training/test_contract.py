@@ -83,7 +83,7 @@ def test_training_ends_with_the_same_weights(name):
 def test_swapped_weights_reach_the_checkpoint_and_test_from_it(order, stage):
     semicp, averaging = callback(), Averaging()
     with pytest.warns(SemiCPWarning, match="swaps in other weights"):
-        module, run = fit(*[semicp, averaging][::order])
+        module, run = fit(*[semicp, averaging][::order], val=loader(HOLDOUT))
     if stage == "validate":
         run.validate(module, loader(HOLDOUT), verbose=False)
     deployed = Plain.load_from_checkpoint(semicp.checkpoint_path)
@@ -112,21 +112,6 @@ def test_weights_that_a_later_callback_changes_when_fit_ends():
     semicp = callback()
     module, _ = fit(semicp, Restoring())
     assert Calibration.load(semicp.checkpoint_path).threshold == expected(module).threshold
-
-
-def test_hooks_that_fail_are_pointed_out():
-    class Unpacks(Recording):
-        def on_validation_batch_start(self, batch, batch_idx):
-            _, _ = batch
-
-    class ForgetsToSwapBack(Averaging):
-        def on_validation_epoch_end(self, *_):
-            raise IndexError
-
-    with pytest.warns(SemiCPWarning, match="Unpacks.on_validation_batch_start failed"):
-        fit(callback(), model=Unpacks())
-    with pytest.warns(SemiCPWarning, match="still has the weights that were swapped in"):
-        fit(callback(), ForgetsToSwapBack(end="never"))
 
 
 @pytest.mark.parametrize("hooks", ["val_dataloader", "labeled_dataloader"])

@@ -15,7 +15,7 @@ from lightning_semicp import SemiCPCallback, SemiCPModule, calibrate
 from lightning_semicp.cli.main import main
 from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.runtime.processes import ALONE
-from lightning_semicp.training.evaluation import evaluate
+from lightning_semicp.reporting.evaluation import evaluate
 from tests import toys
 from tests.dense import LAYOUTS, coverage, examples, mask_of, rows_of, scores_of, truth_of
 from tests.toys import loader
@@ -109,7 +109,7 @@ def test_labeled_logits_too_large_to_keep_are_made_again(monkeypatch):
 
 @every_task
 def test_the_plots_get_an_even_sample_of_the_true_labels_scores(task, monkeypatch):
-    monkeypatch.setattr("lightning_semicp.training.details._SCORES", 50)
+    monkeypatch.setattr("lightning_semicp.reporting.recorder._SCORES", 50)
     (x, labels), made = examples(task, 101, 101), expected(task)
     batches = [Batch(*batch) for batch in loader((x, labels))]
     details = evaluate("holdout", batches, made, made, x.device, ALONE).details

@@ -91,6 +91,15 @@ def test_a_forward_pass_may_communicate_and_keep_buffers_of_its_own(ranks):
     assert [rank["communicating"] for rank in ranks] == [[[r] * (r + 1), 101] for r in range(3)]
 
 
+def test_shards_are_told_from_copies_or_the_assumption_is_named(ranks):
+    assert ranks[0]["likeness"] == [[201, False], [201, True], [203, False], [203, False]]
+
+
+def test_one_more_validation_calibrates_the_average(ranks, folder):
+    deployed = toys.Plain.load_from_checkpoint(folder / "averaged" / "calibrated.ckpt")
+    assert [rank["averaged"] for rank in ranks] == [expected(deployed).threshold.item()] * 3
+
+
 def test_training_is_unchanged(ranks):
     assert all(rank["unchanged"] for rank in ranks)
 

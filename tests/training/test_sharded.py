@@ -2,13 +2,14 @@
 
 import json
 
+import fsspec
 import pytest
 import torch
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from lightning_semicp import Calibration
 from tests.toys import expected
-from tests.training.sharded_scenarios import SCENARIOS, Whole
+from tests.training.sharded_scenarios import SCENARIOS, Bucket, Whole
 from tests.training.test_distributed import launch
 
 pytestmark = [
@@ -41,3 +42,10 @@ def test_the_threshold_is_that_of_one_process(folder, name):
     assert calibration.fits(model)
     assert calibration.fits(whole(folder / name / "saved" / "best.ckpt")) == ("best" in name)
     assert not (folder / name / "uncalibrated.ckpt").exists()
+
+
+def test_a_url_gets_the_shards(folder):
+    url = json.loads((folder / "rank0.json").read_text())["remote"]
+    assert url.startswith("bucket://")
+    fsspec.register_implementation("bucket", Bucket)
+    assert Calibration.load(url).fits(whole(folder / "remote" / "calibrated.ckpt"))

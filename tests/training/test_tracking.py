@@ -9,11 +9,11 @@ from torch import nn
 
 from lightning_semicp import SemiCPCallback, SemiCPModule
 from lightning_semicp.cli.main import main
+from lightning_semicp.reporting import tracking
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.runner import run_study
-from lightning_semicp.training import tracking
 from tests.reference import classifier, coverage
 from tests.toys import loader, trainer
 

@@ -141,3 +141,24 @@ def test_otherwise_the_best_checkpoint_has_figures(options, monitor, recwarn):
     _, run = fit(callback(**options), ModelCheckpoint(monitor=monitor), val=loader(HOLDOUT))
     assert not [warning for warning in recwarn if "ckpt_path='best'" in str(warning.message)]
     assert "semicp/test/coverage" in run.test(dataloaders=loader(HOLDOUT), ckpt_path="best")[0]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"inputs": "probs"}, {"condition": "group", "group_layer": "net"}]
+)
+def test_outputs_that_are_not_finite_before_training_are_no_fault(options):
+    class Overflows(Plain):
+        def forward(self, x):
+            logits = self.net(x if self.training or self.global_step else x * torch.inf)
+            return logits.softmax(1) if "inputs" in options else logits
+
+    semicp = callback(**options)
+    fit(semicp, model=Overflows())
+    assert semicp.calibration.n_labeled == 41
+
+
+def test_with_no_trial_the_model_first_runs_after_training():
+    steps = []
+    noting = callback(trial=False, logits_fn=lambda m, b: steps.append(m.global_step) or m(b[0]))
+    fit(noting)
+    assert set(steps) == {12}

@@ -71,6 +71,73 @@ class ScalesEachBatch(Recording):
         batch[0] = batch[0] * 0.5
 
 
+class ScalesByLoader(Recording):
+    """As Lightning has it, with one loader there is no `dataloader_idx`."""
+
+    def on_validation_batch_start(self, batch, batch_idx):
+        batch[0][:, 1].mul_(2)
+
+
+class Switches(Recording):
+    temperature = 1
+
+    def on_validation_epoch_start(self):
+        super().on_validation_epoch_start()
+        self.temperature = 3.0
+
+    def on_validation_end(self):
+        del self.temperature
+
+    def forward(self, x):
+        return self.net(x) / self.temperature
+
+
+class SetsModes(Recording):
+    def on_validation_start(self):
+        self.net[1].train()
+        self.net[1].momentum = 0.0
+
+    def on_validation_end(self):
+        self.net[1].momentum = 0.1
+
+
+class SwapsWithTheMode(Recording):
+    """As a schedule-free optimizer does."""
+
+    def on_validation_model_eval(self):
+        self.eval().net[-1].weight.data *= 2
+
+    def on_validation_model_train(self):
+        self.train().net[-1].weight.data /= 2
+
+
+class SwapsForEachBatch(Recording):
+    def on_validation_batch_start(self, *_):
+        self.net[-1].weight.data *= 2
+
+    def on_validation_batch_end(self, *_):
+        self.net[-1].weight.data /= 2
+
+
+class NeedsAnObject(Recording):
+    def on_validation_start(self):
+        self.tools = {"scale": 2}
+
+    def on_validation_end(self):
+        self.tools = {}
+
+    def forward(self, x):
+        return self.net(x) * (1 if self.training else self.tools["scale"])
+
+
+class Steering(pl.Callback):
+    def on_validation_start(self, trainer, module):
+        self.handle = module.net.register_forward_hook(lambda layer, x, y: y / 2)
+
+    def on_validation_end(self, trainer, module):
+        self.handle.remove()
+
+
 class Transfers(Recording):
     def on_after_batch_transfer(self, batch, dataloader_idx):
         return [batch[0] + self.trainer.validating, *batch[1:]]
@@ -163,6 +230,18 @@ SETUPS = {
         kind.__name__: lambda kind=kind: (kind(), [], {})
         for kind in (Recording, BatchStatistics, Logs, PreparesItself, ScalesEachBatch, Transfers)
     },
+    **{
+        kind.__name__: lambda kind=kind: (kind(), [], {})
+        for kind in (
+            ScalesByLoader,
+            Switches,
+            SetsModes,
+            SwapsWithTheMode,
+            SwapsForEachBatch,
+            NeedsAnObject,
+        )
+    },
+    "steering": lambda: (Recording(), [Steering()], {}),
     "lazy": lambda: (Lazy(), [], {}),
     "data-dependent start": lambda: (InitializesFromData(), [], {}),
     "steps by hand": lambda: (StepsByHand(), [], {}),

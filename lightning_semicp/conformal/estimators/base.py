@@ -49,6 +49,7 @@ class Estimator(ABC):
     """
 
     uses_unlabeled: ClassVar[bool] = True
+    reads_outputs: ClassVar[bool] = False  # of the labeled rows, beyond their few numbers
     takes_teacher: ClassVar[bool] = False
     schema: ClassVar[Any] = None  # of `to_document`, in the terms of `storage/specs.py`
 
@@ -97,10 +98,11 @@ class RowEstimator(Estimator):
         """The estimated score [N] of each unlabeled row; NaN for a label that is taken as false."""
 
     def start(self, context: Context) -> list[Column]:
+        numbers = torch.zeros(0, dtype=torch.float64, device=context.device)
         return [
-            Column(torch.float64, context.device),
-            Column(torch.float64, context.device, all_zero=not context.scorer.score.randomized),
-            Column(torch.long, context.device, all_zero=context.marginal),
+            Column(numbers),
+            Column(numbers, all_zero=not context.scorer.score.randomized),
+            Column(numbers.long(), all_zero=context.marginal),
         ]
 
     def add(self, summary: list[Column], batch: ScoredBatch, context: Context) -> None:

@@ -5,7 +5,7 @@ say: how many there are, how much evidence they amount to, and the bounds of ris
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -14,11 +14,11 @@ from torch import Tensor
 from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.conditions.risk_control import RiskControl
 from lightning_semicp.conformal.inputs.positions import VOID, Positions, positions_of
-from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError
-from lightning_semicp.conformal.inputs.rows import LabeledRows
+from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError, Reader, no_labels_error
+from lightning_semicp.conformal.inputs.rows import LabeledRows, summarize_labeled
 from lightning_semicp.conformal.inputs.sampling import Columns, Sample, levels_above
 from lightning_semicp.conformal.inputs.tensors import bad_labels_message
-from lightning_semicp.conformal.runtime.devices import off_mps
+from lightning_semicp.conformal.runtime.devices import Column, off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.serving.draws import row_hashes
 from lightning_semicp.serving.inputs import no_softmax_error
@@ -46,28 +46,28 @@ class Examples:
 class Sampled(NamedTuple):
     """This process's rows. Without labels, multi-label rows are whole positions [R, K]."""
 
-    columns: Columns  # "x", "level", and with labels "labels", "category", "example", "weight"
+    columns: Columns  # "x" and "level"; with labels, also those of `ExampleSampler._scored`
     num_classes: int | None
     examples: int  # of all processes
     row_weight: int
 
-    def weighed(self, rows: LabeledRows) -> LabeledRows:
-        """The labeled `rows` that were made of this sample, with what each stands for."""
-        weight = self.columns.get("weight", rows.category).to(rows.value.device)
-        representative = self.columns.get("representative", rows.correct).to(weight.device)
-        return replace(rows, weight=weight, representative=representative)
+    def labeled(self, device: torch.device) -> tuple[LabeledRows, Tensor, Tensor]:
+        """The labeled rows with their labels, and their outputs, which stay on the host."""
+        columns = {k: v if k == "x" else v.to(device) for k, v in self.columns.items()}
+        rows = LabeledRows(**{field.name: columns[field.name] for field in fields(LabeledRows)})
+        return rows, columns["labels"], columns["x"]
 
     def as_batches(self, settings: "Settings") -> list[Batch]:
         """As plain rows. Each multi-label output is a row of two classes."""
         if not self.columns:
             return []
-        x, categories = self.columns["x"], self.columns.get("category")
-        if settings.multilabel and categories is None:
+        x, categories = self.columns["x"], None
+        if settings.multilabel:
             categories = (
                 torch.arange(x.shape[1], device=x.device).repeat(len(x)) * settings.by_class
             )
             x = x.reshape(-1, 1)
-        return [Batch(x, self.columns.get("labels"), categories=categories)]
+        return [Batch(x, categories=categories)]
 
 
 class ExampleSampler:
@@ -76,8 +76,8 @@ class ExampleSampler:
         self._name, self._settings, self.num_classes = name, settings, num_classes
         self._labeled, self._multilabel = num_classes is None, settings.multilabel
         self._sample: Sample | None = None
-        self._risk = RiskControl(settings)
-        self._sizes: list[Tensor] = []  # the true labels [B, categories] of each example
+        self._risk, self._reader = RiskControl(settings), Reader(name, settings.scorer.probs)
+        self._sizes: Column | None = None  # the true labels [B, categories] of each example
         self._seen = 0
         self._totals = torch.zeros(4, dtype=torch.long)  # examples, positions, and two faults
 
@@ -97,23 +97,31 @@ class ExampleSampler:
             )
         sample = self._open()
         columns = sample.close(processes)
-        if self._labeled and columns:
-            weight = 2 ** sample.cuts[columns.pop("stratum").cpu()].to(columns["x"].device)
+        if self._labeled:
+            self._reader.close(processes)
+            if not self._reader.rows or self.num_classes is None:
+                raise no_labels_error()
+            none = torch.zeros(0, dtype=torch.long)
+            x = torch.zeros(0, 2 if self._multilabel else self.num_classes)
+            columns = columns or self._scored(x, none, none) | dict.fromkeys(
+                ("stratum", "example", "level"), none
+            )
+            weight = 2 ** sample.cuts[columns.pop("stratum").cpu()].to(columns["labels"].device)
             columns["weight"] = weight * columns["labels"] if self._multilabel else weight
-            columns["representative"] = (columns["level"] >= sample.cut).to(weight.device)
+            columns["representative"] = columns["level"] >= sample.cut
         return Sampled(columns, self.num_classes, examples, 2**sample.cut)
 
     def summary(self, sampled: Sampled, rows: LabeledRows, processes: ProcessGroup) -> Examples:
         """For the labeled examples, given this process's sampled `rows`."""
         blank = torch.zeros(0, self._categories, dtype=torch.long)
-        by_category = torch.cat([blank, *self._sizes])
+        by_category = self._sizes.values if self._sizes else blank
         sizes = processes.cat(by_category.sum(1)).double()
         if not sizes.any():
             raise NoLabelsError("The labeled examples have no true label. Label more of them.")
-        example = sampled.columns.get("example", rows.category).to(rows.value.device)[rows.chosen]
-        tallies = torch.stack(
-            [example.bincount(), example.bincount(rows.correct[rows.chosen].double()).long()], 1
-        )
+        example = sampled.columns["example"].cpu()[rows.chosen.cpu()]
+        right = example[rows.correct[rows.chosen].cpu()]
+        sampled_rows = example.bincount()
+        tallies = torch.stack([sampled_rows, right.bincount(minlength=len(sampled_rows))], 1)
         return Examples(
             sampled.examples,
             float(sizes.sum() ** 2 / (sizes**2).sum()),
@@ -152,7 +160,8 @@ class ExampleSampler:
         offsets = self._offsets(x, counted)
         if labels is None:
             where, levels = levels_above(self._open().cut, counted, offsets)
-            self._open().add(levels, lambda rows: {"x": _rows_at(x, where, rows)})
+            wide = torch.promote_types(x.dtype, torch.float32)
+            self._open().add(levels, lambda rows: {"x": _rows_at(x, where, rows).to(wide)})
         else:
             self._add_labeled(x, labels, offsets)
 
@@ -166,6 +175,7 @@ class ExampleSampler:
         category = category if self._settings.by_class else torch.zeros_like(labels)
         true = labels == 1 if self._multilabel else labels != VOID
         sizes = labels.new_zeros(len(x), self._categories).scatter_add_(1, category, true.long())
+        self._sizes = self._sizes or Column(sizes.cpu())
         self._sizes.append(sizes.cpu())
         self._risk.add(x, labels, category, true, sizes)
 
@@ -173,13 +183,20 @@ class ExampleSampler:
         stratum = (category.where(true, self._categories) if self._multilabel else category)[where]
 
         def take(rows: Tensor) -> Columns:
-            own = {"x": x, "labels": labels, "category": category}
             rows = rows.to(x.device)
-            others = {"stratum": stratum[rows], "example": where[0][rows] + self._seen}
-            return {name: _rows_at(column, where, rows) for name, column in own.items()} | others
+            outputs, *others = (_rows_at(column, where, rows) for column in (x, labels, category))
+            origin = {"example": where[0][rows] + self._seen}
+            return self._scored(self._reader.outputs(outputs), *others) | origin
 
         self._open().add(levels, take, stratum)
         self._seen += len(x)
+
+    def _scored(self, x: Tensor, labels: Tensor, category: Tensor) -> Columns:
+        """The outputs of thousands of classes are large, so they are kept only where needed."""
+        rows = summarize_labeled(self._settings.scorer, x, labels, category)
+        columns = {name: column for name, column in vars(rows).items() if column is not None}
+        width = x.shape[1] if self._settings.estimator_class.reads_outputs else 0
+        return columns | {"labels": labels, "x": x[:, :width].cpu()}
 
     def _offsets(self, x: Tensor, counted: Tensor) -> Tensor:
         """A hash [B] of each example, from outputs so coarsely rounded that kernels' noise is lost.

@@ -25,6 +25,12 @@ class NoLabelsError(ValueError):
     """There is nothing to calibrate on, though more batches might have had something."""
 
 
+def no_labels_error() -> NoLabelsError:
+    return NoLabelsError(
+        "There are no labeled rows, and no rows give no threshold. Label 20 or more."
+    )
+
+
 class Batch(NamedTuple):
     """What one forward pass gives, in any form that `inputs` accepts."""
 
@@ -36,6 +42,7 @@ class Batch(NamedTuple):
     teacher: Any = None
     mask: Any = None  # the positions or rows that count
     categories: Tensor | None = None  # if they are known already
+    inputs: Any = None  # the model's, for pictures of examples
 
 
 def batches_with(

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.runtime.devices import Column
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 
 _BITS = 32
@@ -45,9 +46,9 @@ class Sample:
 
     def __init__(self, budget: int, strata: int = 1, share: int = 0) -> None:
         self._budget, self._share = budget, share
-        self._parts: list[tuple[Tensor, Tensor, Columns]] = []  # levels and strata are on the CPU
+        self._columns: dict[str, Column] = {}  # with "level" and "stratum", which are on the CPU
         self._counts = torch.zeros(strata, _BITS + 2, dtype=torch.long)
-        self._held = self._seen = 0
+        self._seen = 0
         self.cut, self.cuts = 0, torch.zeros(strata, dtype=torch.long)  # for all, and by stratum
 
     def add(
@@ -55,16 +56,18 @@ class Sample:
     ) -> None:
         """Offer rows, of which those below the least of `cuts` may have been left out already.
 
-        `take` gives copies of the columns of those that are wanted, by their numbers on the CPU.
+        `take` gives the columns of those that are wanted, by their numbers on the CPU.
         """
         strata = torch.zeros_like(levels) if strata is None else strata.cpu()
         cells = strata * self._counts.shape[1] + levels
         self._counts += cells.bincount(minlength=self._counts.numel()).view_as(self._counts)
         self._set_cuts(self._counts)
         rows = (levels >= self.cuts[strata]).nonzero()[:, 0]
-        self._parts.append((levels[rows], strata[rows], take(rows)))
-        self._held += len(self._parts[-1][0])
-        if self._held > 1.5 * (self._budget + self._share * len(self.cuts)):
+        if len(rows) or not self._columns:
+            own = {"level": levels[rows], "stratum": strata[rows]}
+            for name, values in (take(rows) | own).items():
+                self._columns.setdefault(name, Column(values)).append(values)
+        if len(self._columns["level"].values) > 1.1 * (self._budget + self._share * len(self.cuts)):
             self._thin()
 
     def add_next(self, count: int, take: Callable[[Tensor], Columns]) -> None:
@@ -73,15 +76,13 @@ class Sample:
         self.add(levels_of(torch.arange(self._seen - count, self._seen)), take)
 
     def close(self, processes: ProcessGroup) -> Columns:
-        """This process's rows of the sample of all, with their "level"; {} if it had no batch."""
+        """This process's rows of the whole sample, with "level" and "stratum"; {} if it had no batch."""
         for cut, cuts in processes.gather((self.cut, self.cuts)):
             self.cut, self.cuts = max(self.cut, cut), self.cuts.maximum(cuts)
         self._set_cuts(processes.sum(self._counts))
-        self._thin()
-        if not self._parts:
-            return {}
-        parts, self._parts = [columns | {"level": levels} for levels, _, columns in self._parts], []
-        return {name: torch.cat([part.pop(name) for part in parts]) for name in list(parts[0])}
+        if self._columns:
+            self._thin()
+        return {name: column.values for name, column in self._columns.items()}
 
     def _set_cuts(self, counts: Tensor) -> None:
         from_level = counts.flip(1).cumsum(1).flip(1)
@@ -90,16 +91,15 @@ class Sample:
         self.cuts = own.maximum(self.cuts).clamp(max=self.cut)
 
     def _thin(self) -> None:
-        for index, (levels, strata, columns) in enumerate(self._parts):
-            rows = (levels >= self.cuts[strata]).nonzero()[:, 0]
-            if len(rows) < len(levels):
-                self._parts[index] = (levels[rows], strata[rows], selected(columns, rows))
-        self._held = sum(len(levels) for levels, _, _ in self._parts)
+        levels, strata = self._columns["level"].values, self._columns["stratum"].values
+        if len(rows := (levels >= self.cuts[strata]).nonzero()[:, 0]) < len(levels):
+            for column in self._columns.values():
+                column.keep(rows)
 
 
 def selected(columns: Columns, rows: Tensor) -> Columns:
-    """Copies of some `rows`, whose numbers are on the CPU."""
+    """Some `rows`, whose numbers are on the CPU."""
     return {
-        name: column.clone() if len(rows) == len(column) else column[rows.to(column.device)]
+        name: column if len(rows) == len(column) else column[rows.to(column.device)]
         for name, column in columns.items()
     }

@@ -1,6 +1,6 @@
 """All that differs between the CPU, accelerators and traced graphs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_semicp.compat import is_exporting
 
 _CPU_CHUNK = 2**19  # elements: float64 temporaries of this size stay in the cache
-_ACCELERATOR_CHUNK = 2**24  # elements: bounds the temporaries and still fills a GPU
+_ACCELERATOR_CHUNK = 2**22  # elements: bounds the temporaries and still fills a GPU
 _MOST_CPU_ROWS = 2**15  # so that temporaries [B] stay in the cache too
 
 
@@ -96,6 +96,13 @@ def chunks(x: Tensor, *others: Tensor) -> list[tuple[Tensor, ...]]:
     return list(zip(*(tensor.split(max(1, rows)) for tensor in (x, *others)), strict=True))
 
 
+def chunks_on(device: torch.device, x: Tensor, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """`chunks` on `device`, of tensors that may be waiting on the host."""
+    rows = len(x) if x.device.type == device.type else _ACCELERATOR_CHUNK // x.shape[1]
+    for parts in zip(*(tensor.split(max(1, rows)) for tensor in (x, *others)), strict=True):
+        yield from chunks(*(part.to(device) for part in parts))
+
+
 def chunked(function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
     """Apply a function of rows chunk by chunk."""
     first, *rest = chunks(x, *others)
@@ -115,11 +122,16 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
 
 
 class Column:
-    """A growing tensor [rows]. Thousands of small tensors would fragment the heap."""
+    """A growing tensor [rows, ...]. Thousands of small tensors would fragment the heap."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device, all_zero: bool = False) -> None:
-        self._data = torch.zeros(1, dtype=dtype, device=device)
+    def __init__(self, like: Tensor, all_zero: bool = False) -> None:
+        self._data = like.new_zeros(1, *like.shape[1:])
         self._used, self._all_zero = 0, all_zero  # zeros need no memory
+
+    def keep(self, rows: Tensor) -> None:
+        """Drop all but these `rows`."""
+        kept, self._used = self.values[rows.to(self._data.device)], 0
+        self.append(kept)
 
     def append(self, values: Tensor) -> None:
         start, end = self._used, self._used + len(values)
@@ -135,6 +147,15 @@ class Column:
     @property
     def values(self) -> Tensor:
         return self._data.expand(self._used) if self._all_zero else self._data[: self._used]
+
+
+def running_sum(x: Tensor) -> Tensor:
+    """The `cumsum` of float rows [B, K], which deterministic CUDA lacks before torch 2.6."""
+    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(1)
+    for step in (2**power for power in range((x.shape[1] - 1).bit_length())):
+        x = torch.cat([x[:, :step], x[:, step:] + x[:, :-step]], 1)
+    return x
 
 
 def order_by(*keys: Tensor) -> Tensor:

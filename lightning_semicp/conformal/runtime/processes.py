@@ -76,6 +76,10 @@ class ProcessGroup:
             raise
         self.poll()
 
+    def all_raise(self, error: BaseException) -> bool:
+        """Whether every process is handling this error, so that they may still communicate."""
+        return self.size == 1 or is_shared(error)
+
     def _largest(self, *numbers: int) -> list[int]:
         if self.size == 1:
             return list(numbers)

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 from lightning_semicp.serving.documents import CALIBRATION
-from lightning_semicp.serving.files import Location, StrPath, locate, open_binary, read_text
+from lightning_semicp.serving.files import Location, StrPath, exists, locate, open_binary, read_text
 
 CHECKPOINT_KEY = "semicp_calibration"  # holds the JSON text, which `weights_only=True` accepts
 
 
 def read(path: StrPath) -> tuple[str, Mapping[str, Any] | None]:
     """The calibration's text, and the weights beside it if there are any."""
-    if isinstance(path := locate(path), Path) and (path / "meta.pt").exists():
-        path = path / "meta.pt"  # all of a sharded checkpoint but its tensors
+    if exists(meta := locate(path := locate(path), "meta.pt")):
+        path = meta  # all of a sharded checkpoint but its tensors
     with open_binary(path) as file:
         if file.read(2) != b"PK":
             return read_text(path, CALIBRATION.most_bytes), None

@@ -3,28 +3,36 @@
 import json
 import zlib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 _TOLERANCE = 0.02  # between two sketches; it admits a cast to bfloat16
+_CHUNK = 2**16  # entries, whose casts stay in the cache
+
+
+class Usage(NamedTuple):
+    """What the passes of a calibration showed about a model's tensors, by name."""
+
+    unused: set[str]
+    constants: set[str]  # the `unsaved_tensors` that were read, and not changed
 
 
 @dataclass(frozen=True)
 class WeightChecksums:
     """Checksums of each tensor, as it was and as cast to either half type.
 
-    A model matches if all of its tensors are among them, under any names. So a network may be
-    wrapped, compiled, or deployed without, say, the class weights of its loss.
-
     Attributes:
-        names: A checksum of the tensors' names. A model with the very same names must also have
-            each tensor under its own name. None marks format 1, which knows only the float
+        names: A checksum of the tensors' names. None marks format 1, which knows only the float
             tensors of `state_dict()`.
         constants: Sketches of the tensors that `forward` reads but no checkpoint holds. A model
             computes these when it is built, so they may differ by rounding between machines.
+        used: For each tensor's name, in the checksums' order, whether `forward` used it. A model
+            must have all that it used. Where this is unknown, as before format 3, a model only
+            must have no tensor that is not on record.
+        buffers: The `constants` that are buffers, which a model must have too.
     """
 
     full: tuple[int, ...]
@@ -32,47 +40,99 @@ class WeightChecksums:
     bfloat16: tuple[int, ...]
     names: int | None
     constants: dict[str, tuple[tuple[float, ...], ...]]
+    used: dict[str, bool] | None = None
+    buffers: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: nn.Module, constants: Collection[str] = ()) -> "WeightChecksums":
-        """The record of `model`, with those of its `unsaved_tensors` that `constants` names."""
-        weights, rows = _weights(model), []
-        for tensor in map(_gathered, weights.values()):
-            rows.append([_checksum(tensor, t) for t in (None, torch.float16, torch.bfloat16)])
-        sketches: dict[str, tuple[tuple[float, ...], ...]] = {}
-        for name, tensor in unsaved_tensors(model).items():
-            if name in constants:
-                kind = _kind(name, tensor)
-                sketches[kind] = (*sketches.get(kind, ()), sketch(tensor))
+    def of(cls, model: nn.Module, usage: Usage | None = None) -> "WeightChecksums":
+        weights = _weights(model)
+        rows = [_checksums(t, None, torch.float16, torch.bfloat16) for t in weights.values()]
         full, float16, bfloat16 = zip(*rows, strict=True) if rows else ((), (), ())
-        return cls(full, float16, bfloat16, _names_checksum(weights), sketches)
+        record = cls(full, float16, bfloat16, _names_checksum(weights), {})
+        if usage is None:
+            return record
+        sketches: dict[str, tuple[tuple[float, ...], ...]] = {}
+        constants = {k: v for k, v in unsaved_tensors(model).items() if k in usage.constants}
+        for name, tensor in constants.items():
+            kind = _kind(name, tensor)
+            sketches[kind] = (*sketches.get(kind, ()), sketch(tensor))
+        unused = set(map(_plain_name, usage.unused))
+        used = {name: name not in unused for name in weights}
+        buffers = {name.rpartition(".")[2] for name in constants} & _buffer_names(model)
+        # A pass that used no tensor at all has run the model in a way that does not show.
+        known = used if any(used.values()) else None
+        return replace(record, constants=sketches, used=known, buffers=tuple(sorted(buffers)))
 
     def matches(self, model: nn.Module) -> bool:
         """Whether `model` has these weights. If it is sharded, all processes must ask."""
         if self.names is None:
             return self.matches_state(model.state_dict())
-        return self._holds(_weights(model)) and all(
-            any(_close(sketch(tensor), known) for known in self.constants[kind])
-            for name, tensor in (unsaved_tensors(model) if self.constants else {}).items()
-            if (kind := _kind(name, tensor)) in self.constants
+        holds = self._holds_no_other if self.used is None else self._holds_the_used
+        return (
+            holds(_weights(model))
+            and _buffer_names(model).issuperset(self.buffers)
+            and all(
+                any(_close(sketch(tensor), known) for known in self.constants[kind])
+                for name, tensor in (unsaved_tensors(model) if self.constants else {}).items()
+                if (kind := _kind(name, tensor)) in self.constants
+            )
         )
 
     def matches_state(self, state: Mapping[str, Any]) -> bool:
-        """`matches` for a checkpoint's weights, among whose integers may be a metric's counts."""
+        """`matches` for a checkpoint, which may leave tensors out, or add a metric's counts."""
         if self.names is None:
             plain = {k: v for k, v in state.items() if isinstance(v, Tensor) and not v.is_sparse}
-            return self._holds({k: v for k, v in plain.items() if v.is_floating_point()})
+            return self._holds_no_other({k: v for k, v in plain.items() if v.is_floating_point()})
         weights = _flattened(state)
+        if self.used is not None and (own := self._of_the_used()).keys() & weights.keys():
+            if not _all_among({k: v for k, v in weights.items() if k in own}, own):
+                return False
+            weights = {k: v for k, v in weights.items() if k not in self.used}
         if _names_checksum(weights) != self.names:
             weights = {k: v for k, v in weights.items() if v.is_floating_point()}
-        return self._holds(weights)
+        return self._holds_no_other(weights)
 
-    def _holds(self, weights: Mapping[str, Tensor]) -> bool:
-        found = [_checksum(_gathered(tensor), None) for tensor in weights.values()]
+    def _of_the_used(self) -> dict[str, Collection[int]]:
+        assert self.used is not None
+        rows = zip(sorted(self.used), self.full, self.float16, self.bfloat16, strict=True)
+        return {name: known for name, *known in rows if self.used[name]}
+
+    def _holds_the_used(self, weights: Mapping[str, Tensor]) -> bool:
+        """New tensors may be an adapter or a further layer, unless they lie apart from the rest."""
+        assert self.used is not None
+        own = self._of_the_used()
+        if own.keys() <= weights.keys():
+            busy = {name.partition(".")[0] for name in own}
+            added = {name.partition(".")[0] for name in weights.keys() - self.used.keys()}
+            return _all_among({name: weights[name] for name in own}, own) and not busy & added
+        # The network has been wrapped, or taken out of its module, so the names say little.
+        found = {name: _checksums(tensor, None)[0] for name, tensor in weights.items()}
+        present, on_record = set(found.values()), {*self.full, *self.float16, *self.bfloat16}
+        unused = [f".{name}" for name in self.used.keys() - own.keys()]
+        return all(present.intersection(known) for known in own.values()) and all(
+            any(old.endswith(f".{name}") or name.endswith(old) for old in unused)
+            for name, checksum in found.items()
+            if checksum not in on_record
+        )
+
+    def _holds_no_other(self, weights: Mapping[str, Tensor]) -> bool:
+        """With the very names on record, each tensor must also be under its own."""
         if _names_checksum(weights) != self.names:
-            return set(found) <= {*self.full, *self.float16, *self.bfloat16}
-        columns = zip(found, self.full, self.float16, self.bfloat16, strict=True)
-        return all(own in known for own, *known in columns)
+            anywhere = {*self.full, *self.float16, *self.bfloat16}
+            return _all_among(weights, dict.fromkeys(weights, anywhere))
+        rows = zip(weights, self.full, self.float16, self.bfloat16, strict=True)
+        return _all_among(weights, {name: known for name, *known in rows})
+
+
+def _all_among(weights: Mapping[str, Tensor], known: Mapping[str, Collection[int]]) -> bool:
+    """It reads no more after a mismatch, unless other processes are waiting to gather shards."""
+    verdicts = (_checksums(tensor, None)[0] in known[name] for name, tensor in weights.items())
+    sharded = any(hasattr(tensor, "full_tensor") for tensor in weights.values())
+    return all(list(verdicts) if sharded else verdicts)
+
+
+def _buffer_names(model: nn.Module) -> set[str]:
+    return {name for layer in model.modules() for name in layer._buffers.keys()}  # noqa: SIM118
 
 
 def unsaved_tensors(model: nn.Module) -> dict[str, Tensor]:
@@ -163,10 +223,14 @@ def _gathered(tensor: Any) -> Tensor:
     return whole
 
 
-def _checksum(tensor: Tensor, through: torch.dtype | None) -> int:
-    if tensor.is_floating_point():
-        tensor = tensor.to(through or tensor.dtype).float()
-    return zlib.crc32(tensor.contiguous().numpy().data)
+def _checksums(tensor: Tensor, *types: torch.dtype | None) -> list[int]:
+    """For each of `types`, a checksum of the tensor as cast to it; None leaves it as it is."""
+    sums = [0] * len(types)
+    for part in _gathered(tensor).contiguous().flatten().split(_CHUNK):
+        for index, through in enumerate(types):
+            cast = part.to(through or part.dtype).float() if part.is_floating_point() else part
+            sums[index] = zlib.crc32(cast.contiguous().numpy().data, sums[index])
+    return sums
 
 
 def _names_checksum(weights: Mapping[str, Tensor]) -> int:

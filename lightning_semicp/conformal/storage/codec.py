@@ -32,7 +32,9 @@ _FIELDS: dict[type, dict[str, str]] = {
     | {key: key for key in ("u", "value", "slope", "correct", "weight", "representative")},
     Centroids: {key: key for key in ("layer", "centers")},
     Distribution: {key: key for key in ("values", "ranks", "cells", "sizes")},
-    WeightChecksums: {key: key for key in ("full", "float16", "bfloat16", "names", "constants")},
+    WeightChecksums: {
+        key: key for key in ("full", "float16", "bfloat16", "names", "constants", "used", "buffers")
+    },
     ForwardRecord: {key: key for key in ("logits_fn", "training_layers")},
     Examples: {
         key: key for key in ("count", "equivalent", "effective", "row_weight", "by_category")

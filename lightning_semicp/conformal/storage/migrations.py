@@ -37,4 +37,10 @@ def _from_1(document: dict[str, Any]) -> None:
     document["forward"] = None
 
 
-_STEPS: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1}
+def _from_2(document: dict[str, Any]) -> None:
+    """Version 2 did not know which tensors the forward pass had used."""
+    if document["weights"] is not None:
+        document["weights"] |= {"used": None, "buffers": []}
+
+
+_STEPS: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1, 2: _from_2}

@@ -1,4 +1,4 @@
-"""The calibration's file format, version 2. `docs/formats.md` says what the entries mean.
+"""The calibration's file format, version 3. `docs/formats.md` says what the entries mean.
 
 The keys are the format's own, so the classes are free to change. To change the format, raise its
 version, add a step to `migrations.py`, and record fixtures with `tests/fixtures/record.py`.
@@ -78,6 +78,8 @@ def calibration_schema(estimator: Any) -> dict[str, Any]:
                 "bfloat16": [int],
                 "names": Maybe(int),
                 "constants": ByName([[float]]),
+                "used": Maybe(ByName(bool)),
+                "buffers": [str],
             }
         ),
         "forward": Maybe({"logits_fn": bool, "training_layers": [str]}),

@@ -78,10 +78,10 @@ def isolated_randomness(loaders: Iterable[Any]) -> Iterator[None]:
             _set_state(generator, state)
 
 
-def with_fixed_randomness(stream: Iterable[Any]) -> Iterator[Any]:
+def with_fixed_randomness(stream: Iterable[Any], seed: int = 0) -> Iterator[Any]:
     """`stream` as it comes when the CPU's generators are seeded alike and serve nothing else."""
     generators: list[Any] = [random, np.random, torch.default_generator]
-    fresh = [random.Random(0), np.random.RandomState(0), torch.Generator().manual_seed(0)]
+    fresh = [random.Random(seed), np.random.RandomState(seed), torch.Generator().manual_seed(seed)]
     states = list(map(_state_of, fresh))
     items, end = (item for source in [stream] for item in source), object()
     while True:

@@ -9,8 +9,8 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from lightning_semicp.training import internals
 from lightning_semicp.training.data.rows import rows_of
-from lightning_semicp.training.framework import validation_loop
 
 LoaderSpec = Iterable[Any] | int | str | None
 _POSITIONS = {"labeled": 0, "unlabeled": 1}
@@ -77,13 +77,10 @@ class LoaderFinder:
 
     def _validation_loaders(self, trainer: Trainer) -> Any:
         """Lightning's own if they are current; it has none until it validates, if it ever does."""
-        loop = validation_loop(trainer)
-        stale = trainer.training and loop._should_reload_val_dl
-        if loop._combined_loader is not None and not stale:
-            return loop._combined_loader.iterables
-        if not loop._data_source.is_defined():
-            return None
-        loaders = self._ask(trainer, "val_dataloader", loop._data_source.dataloader)
+        if (loaders := internals.current_loaders(trainer)) is not None:
+            return loaders
+        if (hook := internals.loader_hook(trainer)) is not None:
+            loaders = self._ask(trainer, "val_dataloader", hook)
         return getattr(loaders, "iterables", loaders)  # unwraps a CombinedLoader
 
     def _spec(self, trainer: Trainer, role: str) -> LoaderSpec:

@@ -14,7 +14,7 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
-from lightning_semicp.training.framework import is_a
+from lightning_semicp.training.internals import own_sampler
 
 
 class Rows(NamedTuple):
@@ -39,11 +39,6 @@ def rows_of(loader: Any) -> Rows:
         indices = dataset.indices if indices is None else [dataset.indices[i] for i in indices]
         dataset = dataset.dataset
     return Rows(dataset, None if indices is None else frozenset(map(int, indices)), certain)
-
-
-def own_sampler(sampler: Any) -> Any:
-    """The user's sampler, which Lightning wraps to share it among processes."""
-    return sampler.dataset._sampler if is_a(sampler, "DistributedSamplerWrapper") else sampler
 
 
 def draws_from_all(sampler: Any, dataset: Any) -> bool:

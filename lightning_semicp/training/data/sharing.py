@@ -4,10 +4,11 @@ Lightning's distributed sampler repeats rows to even out the shares, and `drop_l
 so a DataLoader gets other batches: those of a single process, dealt out in turn.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
@@ -17,10 +18,10 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from lightning_semicp.serving.messages import warn
-from lightning_semicp.training.data.checksums import StreamChecksums, dataset_checksums
+from lightning_semicp.training.data.copies import compare_datasets, compare_streams
 from lightning_semicp.training.data.isolation import variant, with_fixed_randomness
-from lightning_semicp.training.data.rows import draws_from_all, is_indexed, own_sampler
+from lightning_semicp.training.data.rows import draws_from_all, is_indexed
+from lightning_semicp.training.internals import own_sampler
 from lightning_semicp.training.replicas import Replicas
 
 
@@ -50,19 +51,39 @@ def _indexed_share(loader: DataLoader[Any], replicas: Replicas) -> DataLoader[An
     processes = replicas.processes
     with processes.together():
         rows, batch_size = _sampled(loader)
-        checksums = dataset_checksums(loader) if processes.size > 1 else None
-    # Processes that hold different datasets were sharded by the user, and keep what they have.
-    shared = all(other == checksums for other in processes.gather(checksums))
-    parts = processes.gather(rows) if shared else [rows]
+    copies, order = compare_datasets(loader, replicas)
+    reordered = order if copies and isinstance(order, list) else None
+    if reordered:  # so the processes speak of an item by its place in the common order
+        rows = _renumbered(rows, np.argsort(reordered).tolist(), batch_size)
+    parts = processes.gather(rows) if copies else [rows]
     if batch_size is None:
         batches = _without_repeats(batch for part in parts for batch in part)
     else:
         rows = rows if isinstance(rows, range) else sorted({row for part in parts for row in part})
         batches = [rows[start : start + batch_size] for start in range(0, len(rows), batch_size)]
-    own = batches[replicas.index :: replicas.count] if shared else batches
+    if copies and order is None:  # no dealing out without a common order
+        batches = batches if replicas.index == 0 else []
+    elif copies:
+        batches = batches[replicas.index :: replicas.count]
+    if reordered:
+        batches = list(_renumbered(batches, reordered, None))
     if loader.batch_sampler is None:  # each item is a whole batch
-        return variant(loader, sampler=[item for (item,) in own])
-    return variant(loader, batch_sampler=[list(batch) for batch in own])
+        return variant(loader, sampler=[item for (item,) in batches])
+    return variant(loader, batch_sampler=_AsLists(batches))
+
+
+class _AsLists(list[Sequence[Any]]):
+    """Batches that stay ranges until they are read, since a million integers take 40 MB."""
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        return map(list, super().__iter__())
+
+
+def _renumbered(rows: Sequence[Any], numbers: Any, batch_size: int | None) -> Sequence[Any]:
+    """A result of `_sampled`, with `numbers[i]` for each row `i`."""
+    if batch_size is None:
+        return [[numbers[row] for row in batch] for batch in rows]
+    return rows if isinstance(rows, range) else [numbers[row] for row in rows]
 
 
 def _sampled(loader: DataLoader[Any]) -> tuple[Sequence[Any], int | None]:
@@ -94,20 +115,7 @@ def _without_repeats(batches: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
 
 
 def _streamed_share(loader: Iterable[Any], replicas: Replicas) -> Iterable[Any]:
-    """Nothing says whether a stream shards itself, so the processes read it once and compare."""
-    with replicas.processes.together():
-        first_pass = replicas.in_step(with_fixed_randomness(loader))
-        batches = (batch for batch in first_pass if batch is not None)
-        own = StreamChecksums.of(batches, with_fixed_randomness(loader))
-    every = replicas.processes.gather(own)
-    if len({checksums.contents for checksums in every}) > 1:
-        if not own.repeatable and len({checksums.batches for checksums in every}) == 1:
-            warn(
-                "A stream gives other rows on each pass and each process, and is taken to shard "
-                "itself. If it only has random transforms, its rows count once a process: "
-                "remove them for calibration."
-            )
-        return loader
-    if len({checksums.order for checksums in every}) > 1:  # no dealing out without a common order
-        return loader if replicas.index == 0 else ()
-    return islice(with_fixed_randomness(loader), replicas.index, None, replicas.count)
+    copies, order = compare_streams(loader, replicas)
+    if copies and order is not None:
+        return islice(with_fixed_randomness(loader), replicas.index, None, replicas.count)
+    return () if copies and replicas.index else loader

@@ -2,24 +2,29 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import Trainer
+from torch import nn
 from tqdm.auto import tqdm
 
 from lightning_semicp.compat import uncompiled
 from lightning_semicp.conformal.inputs.models import listening
 from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.storage.usage import UsageFinder
+from lightning_semicp.training import internals
+from lightning_semicp.training.data.batches import inputs_of
 from lightning_semicp.training.data.isolation import isolated_randomness, private
 from lightning_semicp.training.data.loaders import Source
 from lightning_semicp.training.data.sharing import share_of
-from lightning_semicp.training.forward.hooks import around_batch, muted, owners_of
 from lightning_semicp.training.forward.logits import Accessors
-from lightning_semicp.training.forward.state import ConstantsFinder, restoring_state, share_buffers
-from lightning_semicp.training.framework import dev_run_batches, patched
+from lightning_semicp.training.forward.state import restoring_state, share_buffers
+from lightning_semicp.training.forward.watching import Watcher, ignore
+from lightning_semicp.training.framework import dev_run_batches, is_a, patched
 from lightning_semicp.training.replicas import Replicas
 
 
@@ -28,50 +33,45 @@ class _Ready(NamedTuple):
     groups: Any
 
 
+@dataclass
 class Inference:
     """One pass of the model, which must be set up for validation or testing already.
 
-    Args:
+    Attributes:
         grouped: Whether rows need a group, from the batch or else from `layer`.
         loaders: All of the run's loaders, which the pass must not disturb.
-        hooked: Whether to call the hooks around each batch.
     """
 
-    def __init__(
-        self,
-        trainer: Trainer,
-        accessors: Accessors,
-        grouped: bool,
-        layer: str | None,
-        loaders: list[Any],
-        hooked: bool = True,
-    ) -> None:
-        self.trainer, self.replicas = trainer, Replicas.of(trainer)
-        self._accessors, self._grouped, self._layer = accessors, grouped, layer
-        self._loaders = loaders
-        self._loop = "test" if trainer.testing else "validation"
-        self._owners = owners_of(trainer, f"on_{self._loop}_batch_start") if hooked else []
-        # As Lightning and the hooks have left them.
-        self._modes = (torch.is_inference_mode_enabled(), torch.is_grad_enabled())
-        self.constants = ConstantsFinder(trainer.lightning_module)
-        self._watching = bool(self.constants.candidates)
+    trainer: Trainer
+    replicas: Replicas
+    watcher: Watcher
+    accessors: Accessors
+    grouped: bool
+    layer: str | None
+    loaders: list[Any]
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self) -> Iterator[UsageFinder]:
         """The span of the pass, which leaves the model and the generators as it found them."""
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            muted(self.trainer),
-            isolated_randomness(self._loaders),
-            restoring_state(self.trainer),
-        ):
-            share_buffers(self.trainer)
-            yield
+        module = self.trainer.lightning_module
+        self._modes = (torch.is_inference_mode_enabled(), torch.is_grad_enabled())
+        self._first, self.watcher.model_failed = True, False
+        with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+            stack.enter_context(isolated_randomness(self.loaders))
+            stack.enter_context(self.watcher.as_prepared())
+            for speaker in (layer for layer in module.modules() if is_a(layer, "LightningModule")):
+                stack.enter_context(patched(speaker, log=ignore))
+            self._backup = stack.enter_context(restoring_state(self.trainer))
+            share_buffers(self.trainer, self._backup)
+            self._finder = UsageFinder(module)
+            stack.callback(self._finder.close)
+            yield self._finder
 
     def over(self, source: Source, limit: int | None = None) -> Iterator[Batch]:
         """The outputs on this process's share, to be read within `processes.together()`."""
-        share = share_of(private(source.loader, self._loaders), self.replicas)
+        share = share_of(private(source.loader, self.loaders), self.replicas)
         limit = dev_run_batches(self.trainer) or limit
         shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
         title, total = f"SemiCP: {source.role}", limit or _length(share)
@@ -97,45 +97,66 @@ class Inference:
                 yield result
 
     @contextmanager
-    def _in_lightnings_modes(self) -> Iterator[None]:
+    def _in_users_code(self) -> Iterator[None]:
+        """In the modes that Lightning and the hooks have set."""
         inference, gradients = self._modes
-        with torch.inference_mode(inference), torch.set_grad_enabled(gradients):
-            yield
+        try:
+            with torch.inference_mode(inference), torch.set_grad_enabled(gradients):
+                yield
+        except Exception:
+            self.watcher.model_failed = True
+            raise
 
     def _transfer(self, batch: Any, source: Source) -> _Ready:
         # Groups are read while the batch is on the host, where their names are needed.
-        groups = self._accessors.groups(batch) if self._grouped and not self._layer else None
-        trainer, index = self.trainer, source.validation_index or 0
-        with self._in_lightnings_modes():
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.lightning_module._on_before_batch_transfer(batch, index)
-            return _Ready(trainer.strategy.batch_to_device(batch, dataloader_idx=index), groups)
+        groups = self.accessors.groups(batch) if self.grouped and not self.layer else None
+        with self._in_users_code():
+            index = source.validation_index or 0
+            return _Ready(internals.transferred(self.trainer, batch, index), groups)
 
     def _step(self, ready: _Ready, source: Source, index: int) -> Batch:
+        batch, module = ready.batch, self.trainer.lightning_module
+        place = (index, source.validation_index) if source.validation_index else (index,)
+        with (
+            self._in_users_code(),
+            self.watcher.around_batch(batch, index, source.validation_index or 0),
+        ):
+            # Watching turns fast kernels off, which would change the first batch's outputs.
+            if self._first and _has_fast_kernels(module):
+                self._forward(copy.deepcopy(batch), place)
+            with listening(module, self.layer) as heard:
+                outputs = self._forward(batch, place)
+        labels = None if source.role == "unlabeled" else self.accessors.labels(batch)
+        features = heard[-1].detach() if heard else None
+        return Batch(outputs, labels, ready.groups, features, batch, inputs=inputs_of(batch))
+
+    def _forward(self, batch: Any, place: tuple[int, ...]) -> Any:
         """Stand in for the module's step, so that the strategy adds its wrappers and precision."""
-        trainer, module, name = self.trainer, self.trainer.lightning_module, f"{self._loop}_step"
-        outputs = []
+        module, name, outputs = self.trainer.lightning_module, f"{self.watcher.loop}_step", []
 
         def step(batch: Any, *_: int) -> None:
-            outputs.append(self._accessors.logits(module, batch))
+            with ExitStack() as stack:
+                for mode in (self._backup, self._finder) if self._first else ():
+                    stack.enter_context(mode)
+                outputs.append(self.accessors.logits(module, batch))
 
-        place = (index, source.validation_index) if source.validation_index else (index,)
-        with ExitStack() as stack:
-            stack.enter_context(self._in_lightnings_modes())
-            stack.enter_context(
-                around_batch(trainer, self._owners, self._loop, ready.batch, *place)
-            )
-            stack.enter_context(patched(module, **{name: step}))
-            heard = stack.enter_context(listening(module, self._layer))
-            if self._layer or self._watching:  # a compiled graph would hide its layers and tensors
-                stack.enter_context(uncompiled())
-            if self._watching:
-                stack.enter_context(self.constants)
-            getattr(trainer.strategy, name)(ready.batch, *place)
-        self._watching = False
-        labels = None if source.role == "unlabeled" else self._accessors.labels(ready.batch)
-        features = heard[-1].detach() if heard else None
-        return Batch(outputs[0], labels, ready.groups, features, ready.batch)
+        # A compiled graph would hide its layers and tensors.
+        eager = uncompiled() if self.layer or self._first else nullcontext()
+        with patched(module, **{name: step}), eager:
+            getattr(self.trainer.strategy, name)(batch, *place)
+        if self._first:
+            self._first = False
+            self._finder.follow_other_layers()
+        return outputs[0]
+
+
+def _has_fast_kernels(module: Any) -> bool:
+    return internals.is_compiled_whole(module) or any(
+        isinstance(layer, nn.MultiheadAttention)
+        or is_a(layer, "OptimizedModule")
+        or getattr(layer, "_compiled_call_impl", None)
+        for layer in module.modules()
+    )
 
 
 def _progress(

@@ -1,6 +1,7 @@
 """The model's state around a pass: the same on all processes, and afterwards as it was."""
 
 import copy
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,13 +12,12 @@ from pytorch_lightning import Trainer
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
-from torchmetrics import Metric
 
-from lightning_semicp.conformal.storage.checksums import WeightChecksums, sketch, unsaved_tensors
-from lightning_semicp.training.framework import patched, processes_of
+from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.training.forward.snapshots import digest, is_ordinary
+from lightning_semicp.training.framework import lightning_of, overrides, patched, processes_of
 
-_PLAIN = (type(None), bool, int, float, str, tuple, Tensor)
+_SMALL = 2**16  # bytes; larger tensors are copied only once something writes to them
 
 
 def has_weights(trainer: Trainer, checksums: WeightChecksums | None) -> bool:
@@ -27,15 +27,81 @@ def has_weights(trainer: Trainer, checksums: WeightChecksums | None) -> bool:
     )
 
 
-def share_buffers(trainer: Trainer) -> None:
+class Backup(TorchFunctionMode):
+    """What a forward pass may change: attributes, their containers, and tensors.
+
+    A cache is often a tensor and a number, so it is put back whole or not at all. While this is
+    entered as a mode, it notices writes to large tensors. Copies are kept on the host.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._containers: list[tuple[Any, Any]] = []
+        self._by_memory: dict[int, list[Tensor]] = {}
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}
+        for layer in module.modules():
+            containers = [layer._buffers]
+            # Torch's own wrappers set themselves up in their first call, as lazy layers do.
+            if not (type(layer).__module__.startswith("torch.") or _is_lazy(layer)):
+                containers = [
+                    vars(layer),
+                    *(v for k, v in vars(layer).items() if k != "_parameters"),
+                ]
+            self._containers += [
+                (c, _contents(c)) for c in containers if isinstance(c, dict | list | set | deque)
+            ]
+            tensors = (*layer.parameters(False), *layer.buffers(False), *vars(layer).values())
+            for tensor in filter(is_ordinary, tensors):
+                self._by_memory.setdefault(_memory_of(tensor), []).append(tensor)
+                if tensor.nbytes <= _SMALL and not isinstance(tensor, nn.Parameter):
+                    self.keep(tensor)
+
+    def keep(self, tensor: Tensor) -> None:
+        if id(tensor) not in self._copies:
+            self._copies[id(tensor)] = (tensor, tensor.detach().to("cpu", copy=True))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        in_place = name.startswith(("__i", "__set")) if "__" in name else name.endswith("_")
+        if is_ordinary(target := args[0] if in_place and args else kwargs.get("out")):
+            for tensor in self._by_memory.get(_memory_of(target), ()):
+                self.keep(tensor)
+        return func(*args, **kwargs)
+
+    def restore(self) -> None:
+        for container, contents in self._containers:
+            if _identities(_contents(container)) != _identities(contents):
+                container.clear()
+                (getattr(container, "extend", None) or container.update)(contents)
+        for tensor, values in self._copies.values():
+            _overwrite(tensor, values)
+
+
+@contextmanager
+def restoring_state(trainer: Trainer) -> Iterator[Backup]:
+    backup = Backup(trainer.lightning_module)
+    with ExitStack() as stack:
+        stack.callback(backup.restore)
+        if hasattr(wrapper := trainer.strategy.model, flag := "require_forward_param_sync"):
+            stack.enter_context(patched(wrapper, **{flag: False}))  # DDP's note to its next step
+        yield backup
+
+
+def share_buffers(trainer: Trainer, backup: Backup | None = None) -> None:
     """Give all processes rank 0's buffers, as Lightning does before it evaluates.
 
     Under DDP, batch norm statistics differ by each process's last step.
     """
+    if trainer.world_size == 1:
+        return
     module = trainer.lightning_module
     ignored = getattr(module, "_ddp_params_and_buffers_to_ignore", ())
-    for name, buffer in module.named_buffers() if trainer.world_size > 1 else ():
-        if name not in ignored and _is_ordinary(buffer):
+    buffers = [b for name, b in module.named_buffers() if name not in ignored and is_ordinary(b)]
+    digests = processes_of(trainer).gather([digest(buffer, whole=True) for buffer in buffers])
+    for buffer, *versions in zip(buffers, *digests, strict=True):
+        if len(set(versions)) > 1:
+            if backup is not None:
+                backup.keep(buffer)
             with torch.inference_mode(False):
                 shared = buffer.detach().clone(memory_format=torch.contiguous_format)
                 dist.broadcast(shared, src=0)
@@ -54,90 +120,67 @@ def back_on_device(trainer: Trainer) -> Iterator[None]:
 
 
 @contextmanager
-def restoring_state(trainer: Trainer) -> Iterator[None]:
-    """Afterwards the buffers and metrics, which a forward pass may update, are as they were."""
-    layers = list(trainer.lightning_module.modules())
-    buffers = [
-        (layer, name, buffer, buffer.detach().clone())
-        for layer in layers
-        for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False)
-        if _is_ordinary(buffer)
-    ]
+def as_in_validation(trainer: Trainer, own_modes: bool) -> Iterator[None]:
+    """Put the model in eval mode, or with `own_modes` in those that its validation asks for."""
+    module = trainer.lightning_module
+    stage = lightning_of(trainer, "trainer.states").RunningStage.VALIDATING
     with ExitStack() as stack:
-        for metric in (layer for layer in layers if isinstance(layer, Metric)):
-            names = (*metric._defaults, "_update_count", "_computed")
-            stack.enter_context(patched(metric, **{n: _copied(vars(metric)[n]) for n in names}))
-        if hasattr(wrapper := trainer.strategy.model, flag := "require_forward_param_sync"):
-            stack.enter_context(patched(wrapper, **{flag: False}))  # DDP's note to its next step
-        try:
-            yield
-        finally:
-            for layer, name, buffer, values in buffers:
-                layer._buffers[name] = buffer
-                _overwrite(buffer, values)
-
-
-@contextmanager
-def as_never_called(module: nn.Module) -> Iterator[None]:
-    """Afterwards lazy layers are still lazy, and attributes that `forward` sets are as before."""
-    with ExitStack() as stack:
-        for layer in list(module.modules()):
-            for name, child in list(layer.named_children()):
-                if any(map(is_lazy, (*child.parameters(False), *child.buffers(False)))):
-                    stack.callback(setattr, layer, name, child)
-                    setattr(layer, name, copy.deepcopy(child))
-            if not type(layer).__module__.startswith("torch."):  # wrappers set themselves up
-                stack.callback(_reset_attributes, layer, dict(vars(layer)), dict(layer._buffers))
+        stack.enter_context(patched(trainer.state, stage=stage))
+        stack.enter_context(restoring_modes(module))
+        stack.enter_context(torch.no_grad())
+        if own_modes:
+            module.on_validation_model_eval()
+            if overrides(module, "on_validation_model_train"):
+                stack.callback(module.on_validation_model_train)
+        else:
+            module.eval()
         yield
 
 
-def _reset_attributes(layer: nn.Module, before: dict[str, Any], buffers: dict[str, Any]) -> None:
-    for name, value in list(vars(layer).items()):
-        if isinstance(value, _PLAIN):
-            del vars(layer)[name]
-            vars(layer).update({name: before[name]} if name in before else {})
-    for name in list(layer._buffers.keys()):
-        if buffers.get(name) is None and name in buffers:
-            layer._buffers[name] = None
+@contextmanager
+def restoring_modes(module: nn.Module) -> Iterator[None]:
+    modes = {layer: layer.training for layer in module.modules()}
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
 
 
-class ConstantsFinder(TorchFunctionMode):
-    """Finds the tensors outside `state_dict()` that a forward pass reads, and does not change."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self._module, self.candidates = module, unsaved_tensors(module)
-        self._sketches = {name: sketch(tensor) for name, tensor in self.candidates.items()}
-        self._read: set[int] = set()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") != "__get__":  # asking for a device or shape is no use
-            self._read.update(map(id, tree_leaves((args, kwargs))))
-        return func(*args, **kwargs or {})
-
-    def names(self) -> set[str]:
-        now = unsaved_tensors(self._module)
-        return {
-            name
-            for name, tensor in self.candidates.items()
-            if id(tensor) in self._read
-            and now.get(name) is tensor
-            and sketch(tensor) == self._sketches[name]
-        }
+@contextmanager
+def staying_lazy(module: nn.Module) -> Iterator[None]:
+    """For the while, copies stand in for the layers that take their shape from their input."""
+    with ExitStack() as stack:
+        for layer in list(module.modules()):
+            for name, child in list(layer.named_children()):
+                if _is_lazy(child):
+                    stack.callback(setattr, layer, name, child)
+                    setattr(layer, name, copy.deepcopy(child))
+        yield
 
 
-def _is_ordinary(buffer: Tensor) -> bool:
-    """Neither lazy, sharded nor sparse."""
-    return type(buffer) is Tensor and buffer.layout == torch.strided
+def _is_lazy(layer: nn.Module) -> bool:
+    return any(map(is_lazy, (*layer.parameters(False), *layer.buffers(False))))
 
 
-def _copied(state: Any) -> Any:
-    return state.clone() if isinstance(state, Tensor) else copy.copy(state)
+def _memory_of(tensor: Any) -> int:
+    return int(tensor.untyped_storage().data_ptr())
 
 
-def _overwrite(buffer: Tensor, values: Tensor) -> None:
-    with torch.inference_mode(buffer.is_inference()):
-        if buffer.shape == values.shape:
-            buffer.data.copy_(values)
-        else:  # as quantization observers resize theirs
-            buffer.data = values.clone()
+def _contents(container: Any) -> Any:
+    return dict(container) if isinstance(container, dict) else list(container)
+
+
+def _identities(contents: Any) -> list[int]:
+    return list(
+        map(id, [*contents, *contents.values()] if isinstance(contents, dict) else contents)
+    )
+
+
+def _overwrite(tensor: Tensor, values: Tensor) -> None:
+    values = values.to(tensor.device)
+    with torch.inference_mode(tensor.is_inference()):
+        if (tensor.shape, tensor.dtype) != (values.shape, values.dtype):
+            tensor.data = values.clone()  # as quantization observers resize theirs
+        elif not torch.equal(tensor, values):
+            tensor.data.copy_(values)

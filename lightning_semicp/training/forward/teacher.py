@@ -12,7 +12,7 @@ from lightning_semicp.conformal.inputs.models import call_model, logits_in
 from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.training.data.batches import inputs_of
-from lightning_semicp.training.forward.hooks import restoring_modes
+from lightning_semicp.training.forward.state import restoring_modes
 
 Teacher = nn.Module | Callable[[Any], Any]
 

@@ -6,10 +6,9 @@ from typing import Any
 from pytorch_lightning import Trainer
 
 from lightning_semicp.compat import if_supported
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
-from lightning_semicp.training.forward.hooks import preparers, validating
-from lightning_semicp.training.forward.state import has_weights
-from lightning_semicp.training.framework import is_a, overrides, patched, processes_of
+from lightning_semicp.training import internals
+from lightning_semicp.training.forward.watching import Watcher
+from lightning_semicp.training.framework import is_a, overrides, processes_of
 from lightning_semicp.training.replicas import is_sharded
 
 
@@ -25,17 +24,18 @@ def best_checkpointer(trainer: Trainer) -> Any:
     )
 
 
-def load_best(trainer: Trainer) -> list[Any]:
+def load_best(trainer: Trainer, watcher: Watcher) -> bool:
     """Take the module, and the callbacks that prepare it for validation, back to the best epoch.
 
-    Returns the `preparers` without those that could not go back, and would swap in later weights.
+    Returns false if one of those could not go back, and would swap in later weights.
     """
     module, checkpoint = trainer.lightning_module, _read(trainer)
-    owners = preparers(trainer)
-    restored = [o for o in owners if o is module or _restore(trainer, o, checkpoint)]
+    stale = [
+        o for o in watcher.preparers if o is not module and not _restore(trainer, o, checkpoint)
+    ]
     module.on_load_checkpoint(checkpoint)
     trainer.strategy.load_model_state_dict(checkpoint, strict=module.strict_loading)
-    return [owner for owner in owners if owner in restored or not _swaps_weights(trainer, owner)]
+    return not processes_of(trainer).poll(any(owner in watcher.swappers for owner in stale))[0]
 
 
 def _read(trainer: Trainer) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def _read(trainer: Trainer) -> dict[str, Any]:
     # This run wrote the file, and the user's hyperparameters in it may be any objects.
     trusting = if_supported(strategy.load_checkpoint, weights_only=False)
     if is_sharded(trainer):  # the strategy loads each process's shards as it reads
-        with patched(strategy, _optimizers=[]):
+        with internals.without_optimizers(trainer):
             return strategy.load_checkpoint(path, **trusting)
     with processes.together():
         if trainer.is_global_zero:
@@ -67,9 +67,3 @@ def _restore(trainer: Trainer, callback: Any, checkpoint: dict[str, Any]) -> boo
     if state := checkpoint["callbacks"].get(callback.state_key):
         callback.load_state_dict(copy.deepcopy(state))
     return bool(state) or overrides(callback, "on_load_checkpoint")
-
-
-def _swaps_weights(trainer: Trainer, callback: Any) -> bool:
-    before = WeightChecksums.of(trainer.lightning_module)
-    with validating(trainer, [callback]):
-        return not has_weights(trainer, before)

@@ -16,9 +16,9 @@ from lightning_semicp.reporting.tensorboard import TensorBoard
 from lightning_semicp.reporting.weights_and_biases import WeightsAndBiases
 from lightning_semicp.serving.files import Location
 from lightning_semicp.serving.messages import warn
-from lightning_semicp.training.attachments import attach
 from lightning_semicp.training.calibrator import Result
-from lightning_semicp.training.framework import is_a, logged_step
+from lightning_semicp.training.framework import is_a
+from lightning_semicp.training.internals import key_prefix, logged_step, logs_hyperparameters
 
 _BACKENDS = {
     "WandbLogger": WeightsAndBiases,
@@ -43,15 +43,24 @@ class Publisher:
     def set_up(self, trainer: Trainer, settings: Settings) -> None:
         for backend in self._backends(trainer):
             with _tolerating(backend):
-                attach(trainer, backend.logger, **backend.overrides(settings.flat()))
+                backend.note_settings(settings.flat())
+
+    def precede_hyperparameters(self, trainer: Trainer) -> None:
+        """Call this just before Lightning logs those of the module and the datamodule."""
+        owners = (trainer.lightning_module, trainer.datamodule)  # type: ignore[attr-defined]
+        logged = [owner.hparams_initial for owner in owners if logs_hyperparameters(owner)]
+        if logged and getattr(trainer, "enable_autolog_hparams", True):
+            theirs = {k: v for own in logged for k, v in own.items() if k != "_class_path"}
+            for backend in self._backends(trainer):
+                with _tolerating(backend):
+                    backend.log_first(theirs)
 
     def started(self, trainer: Trainer, settings: Settings) -> None:
         for backend in self._backends(trainer):
             with _tolerating(backend):
                 backend.log_settings(settings.flat())
 
-    def measured(self, trainer: Trainer, report: Report) -> None:
-        metrics = self.metrics(report)
+    def measured(self, trainer: Trainer, metrics: dict[str, float]) -> None:
         for name, value in metrics.items():
             trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
         row = metrics | {"epoch": trainer.current_epoch}
@@ -62,7 +71,7 @@ class Publisher:
 
     def finished(self, trainer: Trainer, result: Result, path: Location | None) -> None:
         report = result.report
-        self.measured(trainer, report)
+        self.measured(trainer, self.metrics(report))
         self._summarize(trainer, report)
         results = Results(
             result.calibration, report, result.details, logged_step(trainer), bool(path)
@@ -76,14 +85,15 @@ class Publisher:
             for message in report.warnings.values():
                 warn(message)
 
-    def tested(self, trainer: Trainer, tested: Report, whole: Report) -> None:
-        """`whole` is the calibration's report, with the `tested` figures added."""
-        # Through the module, so that `trainer.test` also returns the figures.
+    def tested(self, trainer: Trainer, tested: Report, whole: Report) -> dict[str, float]:
+        """Returns the `tested` figures. `whole` is the calibration's report, with those added."""
         figures = {k: v for k, v in self.metrics(tested).items() if "/test" in k}
-        trainer.lightning_module.log_dict(figures, sync_dist=True)
+        self.measured(trainer, figures)
+        trainer.logged_metrics.update({name: trainer.callback_metrics[name] for name in figures})
         self._summarize(trainer, whole)
         if trainer.is_global_zero:
             console.print_figures(tested)
+        return figures
 
     @property
     def _suffix(self) -> str:
@@ -97,7 +107,7 @@ class Publisher:
     def _backends(self, trainer: Trainer) -> Iterator[Backend]:
         for logger in trainer.loggers if trainer.is_global_zero else ():
             kind = next((k for name, k in _BACKENDS.items() if is_a(logger, name)), Backend)
-            yield kind(logger, self.name)
+            yield kind(logger, self.name, key_prefix(logger))
 
 
 @contextmanager

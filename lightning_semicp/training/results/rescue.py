@@ -5,8 +5,9 @@ from contextlib import contextmanager, suppress
 
 from pytorch_lightning import Trainer
 
-from lightning_semicp.conformal.runtime.processes import is_shared, reworded
+from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.serving.files import Location
+from lightning_semicp.training.framework import processes_of
 from lightning_semicp.training.results.checkpoints import write_checkpoint
 from lightning_semicp.training.results.folder import remove, set_aside
 from lightning_semicp.training.signals import stopping_for_signals
@@ -42,7 +43,7 @@ class Rescue:
             with stopping_for_signals(self._trainer, self.save):
                 yield
         except Exception as error:
-            if self._trainer.world_size == 1 or is_shared(error):
+            if processes_of(self._trainer).all_raise(error):
                 self.save()
             if self._path is None:
                 raise

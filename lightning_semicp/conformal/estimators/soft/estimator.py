@@ -24,6 +24,7 @@ from lightning_semicp.conformal.estimators.soft.posterior import fit_label_model
 from lightning_semicp.conformal.inputs.rows import LabeledRows, ScoredBatch
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.quantiles.grid import bin_of, upper_edges
+from lightning_semicp.conformal.runtime.devices import running_sum
 from lightning_semicp.conformal.storage.specs import Array, Count
 
 _TAUGHT = 3  # a fully trusted teacher adds this many times `half_trust` to the model's standing
@@ -35,6 +36,7 @@ class Soft(Estimator):
     constants: Constants = DEFAULTS
     fitted: tuple[LabelModel, MassPoints] | None = None  # with its mass on the labeled rows
 
+    reads_outputs: ClassVar[bool] = True
     takes_teacher: ClassVar[bool] = True
     schema: ClassVar[Any] = {
         "model": LabelModel.schema,
@@ -152,5 +154,5 @@ class SoftScores:
 
 
 def _cumulative(histogram: Tensor) -> Tensor:
-    running = histogram.cumsum(1)
+    running = running_sum(histogram)
     return running / running[:, -1:].clamp(min=1e-300)

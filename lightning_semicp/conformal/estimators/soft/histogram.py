@@ -10,7 +10,7 @@ from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.estimators.soft.label_model import LabelModel, presence
 from lightning_semicp.conformal.inputs.rows import ScoredBatch
 from lightning_semicp.conformal.quantiles.grid import bin_of
-from lightning_semicp.conformal.runtime.devices import Scratch, chunks, off_mps, sort_values
+from lightning_semicp.conformal.runtime.devices import Scratch, chunks_on, sort_values
 from lightning_semicp.conformal.scores import sort_with_classes
 
 UNIT = 2**30  # mass adds up as integers, which no order of rows can change
@@ -33,7 +33,7 @@ class MassHistogram:
             self._counts = pad(self._counts, (0, 0, 0, new))
         scorer, bins, scratch = context.scorer, self._counts.shape[1], self._scratch
         if scorer.multilabel:  # a row's one score gets the chance that its label is true
-            x = off_mps(batch.x)
+            x = batch.x.to(context.device)
             chance = model.probabilities(scorer, x, presence(x))[:, 1]
             index = bin_of(batch.rows.pseudo_score, bins) + batch.rows.category * bins
             self._counts.view(-1).scatter_add_(0, index, (chance * UNIT).long())
@@ -43,7 +43,7 @@ class MassHistogram:
             batch.rows.category,
             *[batch.teacher] * (batch.teacher is not None),
         ]
-        for x, u, category, *teacher in chunks(off_mps(batch.x), *columns):  # type: ignore[arg-type]
+        for x, u, category, *teacher in chunks_on(context.device, batch.x, *columns):  # type: ignore[arg-type]
             if context.by_class or teacher:
                 rising, classes = sort_with_classes(x)
             else:

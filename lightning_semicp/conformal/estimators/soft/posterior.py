@@ -17,7 +17,7 @@ from lightning_semicp.conformal.estimators.soft.label_model import (
 )
 from lightning_semicp.conformal.inputs.rows import ScoredBatch
 from lightning_semicp.conformal.inputs.teacher import TEACHER_LEAST
-from lightning_semicp.conformal.runtime.devices import chunks
+from lightning_semicp.conformal.runtime.devices import chunks_on
 from lightning_semicp.conformal.scores import sort_with_classes
 
 _LOG_TEMPERATURES = torch.sinh(torch.linspace(-3.5, 3.5, 25, dtype=torch.float64)) * 0.21
@@ -144,7 +144,7 @@ def _log_likelihood(
     shares, device = counts.new_tensor(_NOISE_SHARES), counts.device
     total = torch.zeros(len(grid.prior), len(shares), dtype=torch.long, device=device)
     teachers = [] if labeled.teacher is None else [labeled.teacher]
-    for rows, own, *teacher in chunks(labeled.x, labeled.labels, *teachers):
+    for rows, own, *teacher in chunks_on(device, labeled.x, labeled.labels, *teachers):
         rising, classes = sort_with_classes(rows)
         is_label = (classes == own[:, None]).long()
         place = is_label.argmax(1, keepdim=True)

@@ -12,7 +12,6 @@ from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.reporting.details import DenseExample, Details, Example
-from lightning_semicp.training.data.batches import inputs_of
 
 _EXAMPLES = 16
 _SCORES = 2**18
@@ -108,7 +107,7 @@ def _total(counts: Tensor, processes: ProcessGroup) -> Tensor:
 
 
 def _image(batch: Batch, index: int) -> Tensor | None:
-    inputs = inputs_of(batch.source)
+    inputs = batch.inputs
     return inputs[index] if isinstance(inputs, Tensor) and inputs.ndim == 4 else None
 
 

@@ -17,8 +17,8 @@ from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details
+from lightning_semicp.reporting.recorder import Recorder
 from lightning_semicp.reporting.report import Comparison, Figures
-from lightning_semicp.training.details import Recorder
 
 
 class _Meter:

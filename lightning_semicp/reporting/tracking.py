@@ -16,7 +16,7 @@ from lightning_semicp.conformal.state import Labeled
 from lightning_semicp.reporting.report import Estimates
 from lightning_semicp.serving.groups import index_among
 
-_BUDGET = 2**24  # logits; of more, an even sample of rows is kept
+_BUDGET = 2**22  # logits; of more, an even sample of rows is kept
 
 
 class UnlabeledTracker:
@@ -44,7 +44,7 @@ class UnlabeledTracker:
 
     def estimates(self, calibration: Calibration, baseline: Calibration) -> dict[str, Estimates]:
         labeled, context = self._own_rows, self._context
-        x = self._kept.get("x", labeled.x.new_zeros(0, calibration.num_classes))
+        x = self._kept.get("x", torch.zeros(0, calibration.num_classes, device=context.device))
         teacher = (
             None if labeled.teacher is None else self._kept.get("teacher", labeled.teacher[:0])
         )

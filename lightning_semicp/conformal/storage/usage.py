@@ -1,0 +1,67 @@
+"""Finding out which of a model's tensors its forward pass uses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from lightning_semicp.conformal.storage.checksums import Usage, sketch, unsaved_tensors
+
+
+class UsageFinder(TorchFunctionMode):
+    """Enter it around one forward pass, and call `close` after the last.
+
+    Noting every operation is slow. So later passes only show which further layers are called, as
+    an expert may be for some rows alone.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self._model, self._unsaved = model, unsaved_tensors(model)
+        self._sketches = {name: sketch(tensor) for name, tensor in self._unsaved.items()}
+        self._read: set[int] = set()
+        self._handles: list[Any] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        about = name == "__get__" and func.__self__.__name__ not in ("data", "T", "mT")
+        if not about:  # asking for a device or a shape is no use
+            self._read.update(map(id, tree_leaves((args, kwargs))))
+        return func(*args, **kwargs or {})
+
+    def follow_other_layers(self) -> None:
+        for layer in self._model.modules():
+            if isinstance(layer, torch.jit.ScriptModule):  # whose operations do not show
+                self._called(layer)
+            elif (own := _own_tensors(layer)) and not own & self._read and layer is not self._model:
+                self._handles.append(layer.register_forward_pre_hook(self._called))
+
+    def close(self) -> None:
+        for handle in self._handles:
+            handle.remove()
+
+    def usage(self) -> Usage:
+        model, now = self._model, unsaved_tensors(self._model)
+        every = (*model.named_parameters("", True, False), *model.named_buffers("", True, False))
+        unused = {
+            name
+            for name, tensor in every
+            if type(tensor) in (Tensor, nn.Parameter) and id(tensor) not in self._read
+        }
+        constants = {
+            name
+            for name, tensor in self._unsaved.items()
+            if id(tensor) in self._read
+            and now.get(name) is tensor
+            and sketch(tensor) == self._sketches[name]
+        }
+        return Usage(unused, constants)
+
+    def _called(self, layer: nn.Module, *_: Any) -> None:
+        self._read.update(_own_tensors(layer))
+
+
+def _own_tensors(layer: nn.Module) -> set[int]:
+    return {id(tensor) for tensor in (*layer.parameters(False), *layer.buffers(False))}

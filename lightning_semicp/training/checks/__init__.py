@@ -1,0 +1,1 @@
+"""Finding before training what would go wrong after it."""

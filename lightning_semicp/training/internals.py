@@ -1,0 +1,143 @@
+"""Every use of a name that is private to Lightning. `test_internals.py` looks each one up."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from lightning_fabric.utilities.optimizer import _optimizers_to_device
+from pytorch_lightning import LightningModule, Trainer
+
+from lightning_semicp.training.framework import Relay, callbacks_of, is_a, patched, set_callbacks
+
+
+def trainer_of(module: Any) -> Trainer | None:
+    return getattr(module, "_trainer", None)
+
+
+def is_compiled_whole(module: LightningModule) -> bool:
+    return bool(module._compiler_ctx)
+
+
+def own_sampler(sampler: Any) -> Any:
+    """The user's sampler, which Lightning wraps to share it among processes."""
+    return sampler.dataset._sampler if is_a(sampler, "DistributedSamplerWrapper") else sampler
+
+
+def key_prefix(logger: Any) -> str:
+    return getattr(logger, "_prefix", "") or ""
+
+
+def logged_step(trainer: Trainer) -> int:
+    """The step of the rows that Lightning logs now, or that it logged last in a finished epoch."""
+    past_the_batch = trainer.state.fn == "fit" and not trainer.validating
+    return max(0, trainer.fit_loop.epoch_loop._batches_that_stepped - past_the_batch)
+
+
+def logs_hyperparameters(owner: Any) -> bool:
+    return owner is not None and bool(owner._log_hyperparams)
+
+
+def evaluation_loop(trainer: Trainer) -> Any:
+    """The loop in which `fit` or `validate` validates, or in which `test` tests."""
+    if trainer.state.fn == "fit":
+        return trainer.fit_loop.epoch_loop.val_loop
+    return trainer.test_loop if trainer.state.fn == "test" else trainer.validate_loop
+
+
+def current_loaders(trainer: Trainer) -> Any:
+    """The loop's loaders; None if it has not asked for them yet, or will ask again."""
+    loop = evaluation_loop(trainer)
+    if loop._combined_loader is None or (trainer.training and loop._should_reload_val_dl):
+        return None
+    return loop._combined_loader.iterables
+
+
+def loader_hook(trainer: Trainer) -> Callable[[], Any] | None:
+    """What the loop calls for its loaders; None if the user gave none."""
+    source = evaluation_loop(trainer)._data_source
+    return source.dataloader if source.is_defined() else None
+
+
+def loader_argument(trainer: Trainer, index: int) -> tuple[int, ...]:
+    """The `dataloader_idx` of a batch hook, which it gets only among several loaders."""
+    loop = evaluation_loop(trainer)
+    several = loop._combined_loader is not None and loop._is_sequential and loop.num_dataloaders > 1
+    return (index,) if several else ()
+
+
+def transferred(trainer: Trainer, batch: Any, index: int) -> Any:
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch, index)
+    return trainer.strategy.batch_to_device(batch, dataloader_idx=index)
+
+
+def validate_once_more(trainer: Trainer) -> None:
+    """Have Lightning run a whole validation after `fit`, over the loaders of the last one.
+
+    Training is over, so the callbacks that pick checkpoints or stop early do not hear its end.
+    """
+    loop, stage = evaluation_loop(trainer), trainer.state.stage
+    announce_end = loop._on_evaluation_end
+
+    def end() -> None:
+        everyone = callbacks_of(trainer)
+        # Lightning goes on through the shorter list, while its hooks see the whole one again.
+        restore = Relay(on_validation_end=lambda *_: set_callbacks(trainer, everyone))
+        others = [c for c in everyone if not is_a(c, "Checkpoint", "EarlyStopping")]
+        set_callbacks(trainer, [restore, *others])
+        announce_end()
+
+    trainer.validating = True
+    try:
+        with patched(loop, _on_evaluation_end=end, _last_val_dl_reload_epoch=trainer.current_epoch):
+            loop.run()
+    finally:
+        loop.teardown()
+        trainer.state.stage = stage
+
+
+@contextmanager
+def optimizers_on_device(trainer: Trainer) -> Iterator[None]:
+    _optimizers_to_device(trainer.optimizers, trainer.strategy.root_device)
+    try:
+        yield
+    finally:
+        _optimizers_to_device(trainer.optimizers, torch.device("cpu"))
+
+
+def without_optimizers(trainer: Trainer) -> AbstractContextManager[None]:
+    return patched(trainer.strategy, _optimizers=[])
+
+
+def checkpoint_of(trainer: Trainer) -> dict[str, Any]:
+    return trainer._checkpoint_connector.dump_checkpoint(False)
+
+
+def writing_at_once(trainer: Trainer) -> AbstractContextManager[None]:
+    writer: Any = trainer.strategy.checkpoint_io
+    if is_a(writer, "AsyncCheckpointIO"):
+        return patched(trainer.strategy, _checkpoint_io=writer.checkpoint_io)
+    return nullcontext()
+
+
+def cluster_of(trainer: Trainer) -> Any:
+    return trainer._accelerator_connector.cluster_environment
+
+
+@contextmanager
+def signal_handlers(trainer: Trainer) -> Iterator[dict[Any, Any]]:
+    """Lightning's handlers, which it removes before `on_fit_end`; gives the user's own."""
+    connector = trainer._signal_connector
+    removed = not connector._original_handlers
+    if removed:
+        connector.register_signal_handlers()
+    try:
+        yield connector._original_handlers
+    finally:
+        if removed:
+            connector.teardown()
+
+
+def note_sigterm(trainer: Trainer) -> None:
+    trainer._signal_connector.received_sigterm = True

@@ -1,0 +1,44 @@
+"""On a device with CUDA's rules, fit, test and predict give the CPU's results in bounded memory."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests import toys
+from tests.training.device_scenarios import RUNS
+
+pytestmark = [
+    pytest.mark.xdist_group("device"),
+    pytest.mark.skipif(torch.__version__ < "2.10", reason="this torch has no devices in Python"),
+]
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("device")
+    command = [sys.executable, "-m", "tests.training.device_scenarios"]
+    environment = os.environ | {"PYTHONPATH": str(toys.ROOT)}
+    subprocess.run(command, cwd=folder, env=environment, check=True, timeout=500)
+    return json.loads((folder / "found.json").read_text())
+
+
+@pytest.mark.parametrize("name", [*RUNS, "lookahead"])
+def test_the_device_gives_the_cpus_results(found, name):
+    on_cpu, on_device = found[name]
+    for traceback in (result for result in found[name] if isinstance(result, str)):
+        pytest.fail(traceback)
+    assert on_device == pytest.approx(on_cpu, abs=1e-5)
+
+
+def test_buffers_are_not_doubled(found):
+    assert 64 <= found["buffers"] < 80
+
+
+@pytest.mark.parametrize("name", ["tagger", "soft tagger"])
+def test_memory_does_not_grow_with_the_labeled_tokens(found, name):
+    few, twice_as_many = found[name]
+    assert twice_as_many < 1.1 * few < 600

@@ -12,6 +12,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_semicp import SemiCPCallback, SemiCPModule
+from lightning_semicp.conformal.runtime import devices
+from lightning_semicp.training import kept
 from tests import toys
 from tests.dense import CLASSES, LAYOUTS, examples
 from tests.toys import HOLDOUT, Plain, loader
@@ -132,11 +134,12 @@ if __name__ == "__main__":
     quantized.register_buffer("table", torch.zeros(2**26, dtype=torch.uint8))
     found = {
         "buffers": peak_of(standin, quantized),
-        "tagger": [tagger_peak(standin, 32_000, sentences) for sentences in (6, 12)],
-        "soft tagger": [tagger_peak(standin, 1000, n, estimator="soft") for n in (66, 132)],
+        "tagger": tagger_peak(standin, 32_000, 16),
         "lookahead": [attempt(with_lookahead, flags) for flags in ({}, standin.options())],
     }
     for name, (task, options, precision) in RUNS.items():
         both = ({"precision": precision}, standin.options(precision))
         found[name] = [attempt(results, task, options, flags) for flags in both]
+    devices._ACCELERATOR_CHUNK = kept._BUDGET = 2**16  # so that a small run reaches them
+    found["soft"] = [tagger_peak(standin, 200, count, estimator="soft") for count in (8, 40)]
     Path("found.json").write_text(json.dumps(found))

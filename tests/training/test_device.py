@@ -38,7 +38,10 @@ def test_buffers_are_not_doubled(found):
     assert 64 <= found["buffers"] < 80
 
 
-@pytest.mark.parametrize("name", ["tagger", "soft tagger"])
-def test_memory_does_not_grow_with_the_labeled_tokens(found, name):
-    few, twice_as_many = found[name]
-    assert twice_as_many < 1.1 * few < 600
+def test_a_tagger_of_32000_classes_keeps_no_logits_of_its_tokens(found):
+    assert found["tagger"] < 400  # the labeled logits alone are 250 MiB, and a batch is 31
+
+
+def test_the_soft_estimator_keeps_them_on_the_host(found):
+    few, many = found["soft"]
+    assert many - few < 1.5  # the further logits are 3.1 MiB

@@ -165,8 +165,9 @@ def test_hooks_that_matter_cost_one_more_validation(stopping, flags, tmp_path, m
     without = traces(tmp_path / "without", monkeypatch, [Averaging(), *stopping()], flags)
     semicps, averaging = [callback(), callback(alpha=0.2)], Averaging()
     found = traces(tmp_path / "with", monkeypatch, [*semicps, averaging, *stopping()], flags)
-    extra = found["fit"][len(without["fit"]) :]
-    assert found["fit"][: len(without["fit"])] == without["fit"]
+    *usual, end = without["fit"]
+    extra = found["fit"][len(usual) : -1]
+    assert found["fit"] == [*usual, *extra, end]
     assert [line.split()[0] for line in extra].count("on_validation_start") == 1
     assert sum(line.startswith("batch") for line in extra) == len(loader(HOLDOUT))
     assert found["checkpoints"] == without["checkpoints"]

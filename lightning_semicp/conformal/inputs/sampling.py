@@ -76,7 +76,7 @@ class Sample:
         self.add(levels_of(torch.arange(self._seen - count, self._seen)), take)
 
     def close(self, processes: ProcessGroup) -> Columns:
-        """This process's rows of the whole sample, with "level" and "stratum"; {} if it had no batch."""
+        """This process's rows of the sample, with "level" and "stratum"; {} if it had no batch."""
         for cut, cuts in processes.gather((self.cut, self.cuts)):
             self.cut, self.cuts = max(self.cut, cut), self.cuts.maximum(cuts)
         self._set_cuts(processes.sum(self._counts))

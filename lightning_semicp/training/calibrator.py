@@ -89,8 +89,8 @@ class Calibrator:
         """Calibrate the module, which is set up for validation, and record what it was."""
         trainer, processes = inference.trainer, inference.replicas.processes
         module = trainer.lightning_module
-        modes = tuple(name for name, _ in training_layers(module))
         with inference.running() as finder:
+            modes = tuple(name for name, _ in training_layers(module))
             result = self.calibrate_rows(inference.over, sources, inference)
             usage = finder.usage()
         usage.unused.intersection_update(*processes.gather(usage.unused))

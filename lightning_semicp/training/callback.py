@@ -56,8 +56,8 @@ class SemiCPCallback(EitherCallback):
             `class_names` or the dataset's `classes`.
         save_outputs: Also write the labeled and holdout rows' outputs, for `semicp study`.
         trial: Before training, try one batch of each loader, so that a fault shows at once.
-        sharded_data: Whether each process has rows of its own. It is asked only where random
-            transforms hide that.
+        sharded_data: Whether each process has rows of its own. By default the processes
+            compare their data. Data that is clearly the same counts once either way.
         **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
     """
 
@@ -162,6 +162,7 @@ class SemiCPCallback(EitherCallback):
         attachments.run_first(
             trainer,
             on_train_batch_start=run.try_once,
+            on_train_end=lambda *_: run.end_training(self._peers(trainer)),
             on_validation_epoch_end=run.after_batches,
             on_validation_end=run.join,
             on_test_epoch_end=run.after_batches,
@@ -179,9 +180,6 @@ class SemiCPCallback(EitherCallback):
             attachments.on_any_checkpoint(trainer, self._store.restore)
         if stage == "validate":
             self._precede_hyperparameters(trainer, pl_module)
-        if stage == "fit":
-            train = partial(self._train, trainer, trainer.fit_loop.run)
-            attachments.attach(trainer, trainer.fit_loop, run=train)
         if stage != "predict":
             loop = internals.evaluation_loop(trainer)
             attachments.attach(trainer, loop, run=partial(self._evaluate, trainer, loop.run))
@@ -257,11 +255,6 @@ class SemiCPCallback(EitherCallback):
         """The runs that have yet to calibrate the same weights, this one among them."""
         runs = (c._active for c in _siblings(trainer) if c.weights == self.weights)
         return [run for run in runs if not run.finished]
-
-    def _train(self, trainer: Trainer, run_loop: Callable[[], None]) -> None:
-        run_loop()
-        if self in callbacks_of(trainer):
-            self._active.end_training(self._peers(trainer))
 
     def _evaluate(self, trainer: Trainer, run_loop: Callable[[], Any]) -> Any:
         """The tuner runs Lightning's loop too, without the callbacks."""

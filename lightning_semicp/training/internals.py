@@ -73,7 +73,7 @@ def transferred(trainer: Trainer, batch: Any, index: int) -> Any:
 
 
 def validate_once_more(trainer: Trainer) -> None:
-    """Have Lightning run a whole validation after `fit`, over the loaders of the last one.
+    """Have Lightning run a whole validation after training, as part of the last epoch.
 
     Training is over, so the callbacks that pick checkpoints or stop early do not hear its end.
     """
@@ -88,9 +88,13 @@ def validate_once_more(trainer: Trainer) -> None:
         set_callbacks(trainer, [restore, *others])
         announce_end()
 
+    epochs, last = trainer.fit_loop.epoch_progress.current, max(0, trainer.current_epoch - 1)
     trainer.validating = True
     try:
-        with patched(loop, _on_evaluation_end=end, _last_val_dl_reload_epoch=trainer.current_epoch):
+        with (
+            patched(epochs, processed=last, completed=last),
+            patched(loop, _on_evaluation_end=end, _last_val_dl_reload_epoch=last),
+        ):
             loop.run()
     finally:
         loop.teardown()

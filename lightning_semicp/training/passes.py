@@ -13,10 +13,10 @@ from lightning_semicp.training.calibrator import Calibrator, Result
 from lightning_semicp.training.checks.trial import run_trial
 from lightning_semicp.training.data.isolation import isolated_randomness
 from lightning_semicp.training.data.loaders import Sources, keyed
-from lightning_semicp.training.forward.snapshots import weights_digest
+from lightning_semicp.training.forward.snapshots import holdings_of, weights_digest
 from lightning_semicp.training.forward.state import as_in_validation
 from lightning_semicp.training.forward.watching import STARTS, Watcher
-from lightning_semicp.training.framework import overrides, processes_of
+from lightning_semicp.training.framework import processes_of
 from lightning_semicp.training.results.checkpoints import State, present_weights
 
 
@@ -38,7 +38,7 @@ class Passes:
         self.watcher = Watcher(trainer)
         self.summoned = False  # whether the present validation runs only for the final pass
         self._final: Outcome | Exception | None = None  # from the latest validation
-        self._served = False  # whether there has been such a validation
+        self._holdings: list[Hashable] = []  # of the swappers, after that validation
         self._trial_waits = False
 
     def need_hooks(self) -> bool:
@@ -90,7 +90,8 @@ class Passes:
                 "weights, set modes or edit batches, calibrate with `trainer.validate(model, "
                 "loader)`, which runs them."
             )
-        with isolated_randomness(self._loaders()), as_in_validation(self._trainer, own_modes=True):
+        own_modes = final or bool(self.watcher.owners("model_eval"))
+        with isolated_randomness(self._loaders()), as_in_validation(self._trainer, own_modes):
             return self.joined(final)
 
     @contextmanager
@@ -100,6 +101,7 @@ class Passes:
             yield
         if isinstance(self._final, Outcome):
             self._final.digest_after = weights_digest(self._trainer.lightning_module)
+            self._holdings = holdings_of(self.watcher.swappers)
 
     def visit(self, may_be_final: bool) -> None:
         """After the last batch of one of `fit`'s validations."""
@@ -114,14 +116,22 @@ class Passes:
                     raise
                 self._final = error
 
-    def lack_final(self) -> bool:
+    def lack_final(self, training_just_ended: bool = False) -> bool:
         """Whether it takes one more validation to calibrate the weights that training has left."""
-        return self.need_hooks() and not processes_of(self._trainer).first(self._final_stands())
+        if not self.need_hooks():
+            return False
+        lacks = self._final is None
+        if isinstance(self._final, Outcome):
+            now = weights_digest(self._trainer.lightning_module)
+            lacks = now not in (self._final.digest, self._final.digest_after)
+            # An average may have moved on since, which does not show in the module.
+            lacks |= training_just_ended and self._holdings != holdings_of(self.watcher.swappers)
+        return processes_of(self._trainer).first(lacks)
 
     def validate_for(self, peers: list["Passes"]) -> None:
         """One more validation, which serves all callbacks that calibrate these weights."""
         for peer in peers:
-            peer.summoned = peer._served = True
+            peer.summoned = True
         try:
             with isolated_randomness(self._loaders()):
                 internals.validate_once_more(self._trainer)
@@ -139,18 +149,6 @@ class Passes:
         if isinstance(self._final, Exception):
             raise self._final
         return self._final or self.alone(final=True)
-
-    def _final_stands(self) -> bool:
-        if not isinstance(self._final, Outcome):
-            return self._final is not None
-        now = weights_digest(self._trainer.lightning_module)
-        # An average may have moved on since, which does not show in the module.
-        late = any(
-            overrides(o, "on_train_epoch_end", "on_train_end") for o in self.watcher.swappers
-        )
-        return now == self._final.digest or (
-            now == self._final.digest_after and (self._served or not late)
-        )
 
     def _unless_hooks_are_needed(self, final: bool) -> Outcome | None:
         if self.need_hooks():

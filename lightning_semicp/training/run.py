@@ -109,10 +109,9 @@ class Run:
             with stopping_for_signals(trainer, Rescue(trainer, self.folder).save):
                 self.passes.visit(may_be_final=not self.best and _is_last_step(trainer))
         # A forward hook would add our rows to what it gathers, so we let it sum up first.
-        overheard, prepared = processes_of(trainer).poll(
-            watcher.is_overheard(), watcher.is_prepared()
-        )
-        if prepared or not overheard:
+        prepared = watcher.needed or bool(watcher.preparers)
+        overheard, cannot_wait = processes_of(trainer).poll(watcher.is_overheard(), prepared)
+        if cannot_wait or not overheard:
             self.join()
 
     def join(self, *_: Any) -> None:
@@ -130,19 +129,18 @@ class Run:
         if trainer.sanity_checking or self.passes.summoned or not self._is_due(now):
             return
         with Rescue(trainer, self.folder).guarding():
-            passes = self.passes
-            if (
-                outcome := passes.joined(False)
-                if trainer.validating
-                else passes.between_validations()
-            ):
+            if trainer.validating:
+                outcome: Outcome | None = self.passes.joined(final=False)
+            else:
+                outcome = self.passes.between_validations()
+            if outcome is not None:
                 self._calibrated_at = now
                 self._take(outcome.result)
                 self.publisher.measured(trainer, self.publisher.metrics(outcome.result.report))
 
     def end_training(self, peers: list["Run"]) -> None:
-        """After all `on_train_end` hooks, while everything is still on the device."""
-        if not self.best and self.passes.lack_final():
+        """Before the user's `on_train_end` hooks, which may close what validation needs."""
+        if not self.best and self.passes.lack_final(training_just_ended=True):
             self._rescue = Rescue(self.trainer, self.folder)
             with self._rescue.guarding():
                 self._rescue.save()

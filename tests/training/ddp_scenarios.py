@@ -323,7 +323,8 @@ def likeness(size):
     shards = own([column[:201] for column in UNLABELED], size)
     found = []
     for dataset, options in [
-        (Files(shards), {}),
+        (loader(shards).dataset, {}),
+        (Files(shards), {"sharded_data": True}),
         (Files(shards, noise=1), {}),
         (Files(UNLABELED, noise=1), {}),
         (Files(UNLABELED, shuffled=True, noise=1), {"sharded_data": False}),

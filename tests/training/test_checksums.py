@@ -188,6 +188,22 @@ def test_an_expert_that_only_later_rows_reach_is_used():
     assert not calibration.fits(model)
 
 
+def test_weights_whose_result_is_cached_count():
+    class Caching(nn.Linear):
+        cache = None
+
+        def forward(self, x):
+            self.cache = self.weight.detach().clone() if self.cache is None else self.cache
+            return x @ self.cache + self.bias
+
+    (net := Caching(4, 4))(torch.zeros(4))
+    calibration, model = calibrated(net)
+    net.cache = None
+    assert calibration.fits(model)
+    nn.init.zeros_(net.weight)
+    assert not calibration.fits(model)
+
+
 @pytest.mark.parametrize("stage", ["fit", "validate"])
 def test_the_weights_are_hashed_once(stage, monkeypatch):
     hashed, checksums_of = [], checksums._checksums

@@ -92,7 +92,13 @@ def test_a_forward_pass_may_communicate_and_keep_buffers_of_its_own(ranks):
 
 
 def test_shards_are_told_from_copies_or_the_assumption_is_named(ranks):
-    assert ranks[0]["likeness"] == [[201, False], [201, True], [203, False], [203, False]]
+    assert ranks[0]["likeness"] == [
+        [201, False],
+        [201, False],
+        [201, True],
+        [203, False],
+        [203, False],
+    ]
 
 
 def test_one_more_validation_calibrates_the_average(ranks, folder):

@@ -107,6 +107,17 @@ class Listening(pl.Callback):
     on_test_end = on_validation_end
 
 
+class Eavesdropping(Listening):
+    """Nothing shows that its forward hook belongs to a callback."""
+
+    def __init__(self):
+        super().__init__(keeps_hook=True)
+
+    def listen(self, module):
+        heard = self.heard
+        module.net.register_forward_hook(lambda _, x, y: heard.append(y))
+
+
 def traces(folder, monkeypatch, callbacks, flags):
     """All that a fit, a validation and a test leave behind, but for what is ours."""
     folder.mkdir()
@@ -142,9 +153,21 @@ def traces(folder, monkeypatch, callbacks, flags):
         (lambda: [Listening(keeps_hook=False)], {"every_n_epochs": 1}, {}),
         (lambda: [Listening(keeps_hook=True)], {"every_n_epochs": 1}, {}),
         (lambda: [Averaging()], {}, {}),
+        (lambda: [Averaging(), Listening(keeps_hook=True)], {}, {}),
+        (lambda: [Eavesdropping()], {"every_n_epochs": 1}, {}),
         (lambda: [Averaging(), Listening(keeps_hook=False)], {"every_n_epochs": 1}, {}),
     ],
-    ids=["plain", "few validations", "by steps", "listener", "kept listener", "average", "both"],
+    ids=[
+        "plain",
+        "few validations",
+        "by steps",
+        "listener",
+        "kept listener",
+        "average",
+        "kept",
+        "loose",
+        "both",
+    ],
 )
 def test_a_run_leaves_the_same_traces(others, options, flags, tmp_path, monkeypatch):
     without = traces(tmp_path / "without", monkeypatch, others(), flags)
@@ -165,9 +188,10 @@ def test_hooks_that_matter_cost_one_more_validation(stopping, flags, tmp_path, m
     without = traces(tmp_path / "without", monkeypatch, [Averaging(), *stopping()], flags)
     semicps, averaging = [callback(), callback(alpha=0.2)], Averaging()
     found = traces(tmp_path / "with", monkeypatch, [*semicps, averaging, *stopping()], flags)
-    *usual, end = without["fit"]
-    extra = found["fit"][len(usual) : -1]
-    assert found["fit"] == [*usual, *extra, end]
+    *usual, train_end, fit_end = without["fit"]
+    extra = found["fit"][len(usual) : -2]
+    assert found["fit"] == [*usual, *extra, train_end, fit_end]
+    assert extra[0].split()[1] == usual[-1].split()[1]  # the last epoch's number
     assert [line.split()[0] for line in extra].count("on_validation_start") == 1
     assert sum(line.startswith("batch") for line in extra) == len(loader(HOLDOUT))
     assert found["checkpoints"] == without["checkpoints"]

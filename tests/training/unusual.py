@@ -92,6 +92,44 @@ class Switches(Recording):
         return self.net(x) / self.temperature
 
 
+class SwitchesUntilTraining(Switches):
+    def on_validation_start(self):
+        self.hparams.shift = 1.0
+
+    def on_validation_end(self):
+        pass
+
+    def on_train_epoch_end(self):
+        self.temperature, self.hparams.shift = 1.0, 0.0
+
+    def forward(self, x):
+        return super().forward(x + self.hparams.get("shift", 0))
+
+
+class SwitchesEachBatch(Recording):
+    temperature = 1.0
+
+    def on_validation_batch_start(self, *_):
+        self.temperature = 3.0
+
+    def on_validation_batch_end(self, *_):
+        del self.temperature
+
+    def forward(self, x):
+        return self.net(x) / self.temperature
+
+
+class MergesInEvalMode(Recording):
+    """As LoRA layers may, whose adapter would not train once it is merged."""
+
+    def train(self, mode=True):
+        self.net[0].requires_grad_(mode)
+        return super().train(mode)
+
+    def on_validation_model_train(self):
+        self.train()
+
+
 class SetsModes(Recording):
     def on_validation_start(self):
         self.net[1].train()
@@ -235,6 +273,9 @@ SETUPS = {
         for kind in (
             ScalesByLoader,
             Switches,
+            SwitchesUntilTraining,
+            SwitchesEachBatch,
+            MergesInEvalMode,
             SetsModes,
             SwapsWithTheMode,
             SwapsForEachBatch,

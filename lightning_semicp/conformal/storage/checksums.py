@@ -67,9 +67,12 @@ class WeightChecksums:
         """Whether `model` has these weights. If it is sharded, all processes must ask."""
         if self.names is None:
             return self.matches_state(model.state_dict())
-        holds = self._holds_no_other if self.used is None else self._holds_the_used
+        weights = _weights(model)
+        # A constant may be a cache of what the unused weights once computed.
+        strict = self.used is None or bool(self.constants)
         return (
-            holds(_weights(model))
+            (self.used is None or self._holds_the_used(weights))
+            and (not strict or self._holds_no_other(weights))
             and _buffer_names(model).issuperset(self.buffers)
             and all(
                 any(_close(sketch(tensor), known) for known in self.constants[kind])

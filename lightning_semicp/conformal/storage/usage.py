@@ -27,13 +27,16 @@ class UsageFinder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         about = name == "__get__" and func.__self__.__name__ not in ("data", "T", "mT")
-        if not about:  # asking for a device or a shape is no use
+        if name in ("to", "type_as"):  # asking for a device, a type or a shape is no use
+            self._read.add(id(args[0]))
+        elif not about and not name.startswith("new_"):
             self._read.update(map(id, tree_leaves((args, kwargs))))
         return func(*args, **kwargs or {})
 
     def follow_other_layers(self) -> None:
         for layer in self._model.modules():
-            if isinstance(layer, torch.jit.ScriptModule):  # whose operations do not show
+            # A script's operations do not show, and a container of parameters is never called.
+            if isinstance(layer, torch.jit.ScriptModule | nn.ParameterDict | nn.ParameterList):
                 self._called(layer)
             elif (own := _own_tensors(layer)) and not own & self._read and layer is not self._model:
                 self._handles.append(layer.register_forward_pre_hook(self._called))

@@ -1,154 +1,171 @@
-"""Telling whether the processes hold copies of one dataset, or shards of it."""
+"""Telling whether the processes hold copies of one dataset, or shards of it.
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import fields, is_dataclass
+Paths and indices depend on the machine. So the field that decides is the largest one that differs
+from row to row, which is usually the model's input.
+"""
+
+from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import islice
-from pathlib import PureWindowsPath
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_semicp.serving.messages import warn
+from lightning_semicp.training.data.contents import checksum_of, leaves_of
 from lightning_semicp.training.data.isolation import variant, with_fixed_randomness
 from lightning_semicp.training.replicas import Replicas
 
-_DEPTH = 6  # of nested containers, beyond which an object is not looked into
 _PROBES = 8  # items that are compared before all of them are
+_TEXT = 1  # the weight of strings; a lone integer has 0, and other numbers have their bytes
 
 
 class Likeness(NamedTuple):
     copies: bool
-    order: Sequence[int] | None = (
-        None  # of copies: this process's items, in an order that all share
-    )
+    order: Sequence[int] | None = None  # of copies: this process's items, in a common order
+
+
+class _Field(NamedTuple):
+    weight: int
+    checksums: list[int]  # one a row
+
+
+class _Summary(NamedTuple):
+    weight: int
+    distinct: float  # the share of rows; 0 if all are alike
+    in_order: int  # a checksum of the rows
+    in_any_order: int
 
 
 def compare_datasets(loader: DataLoader[Any], replicas: Replicas) -> Likeness:
-    """By the items' contents, whatever their paths or order. All processes must call this."""
+    """All processes must call this together."""
     processes, size = replicas.processes, len(loader.dataset)  # type: ignore[arg-type]
-    probes = sorted({(size - 1) * step // (_PROBES - 1) for step in range(_PROBES) if size})
-
-    def everywhere(same: Any) -> bool:
-        return all(other == same for other in processes.gather(same))
-
-    def read(indices: Iterable[int], seed: int = 0) -> list[int]:
-        with processes.together():
-            items = iter(with_fixed_randomness(_item_checksums(loader, indices), seed))
-            parts = replicas.in_step(iter(lambda: list(islice(items, 64)), []))
-            return [checksum for part in parts for checksum in part or ()]
-
-    if not everywhere(size):
+    if len(set(processes.gather(size))) > 1:
         return Likeness(False)
-    if processes.size == 1 or everywhere(first := read(probes)):
+    if processes.size == 1 or not size:
         return Likeness(True, range(size))
+
+    def read(indices: Iterable[int], seed: int = 0) -> list[_Field]:
+        with processes.together():
+            items = with_fixed_randomness(_item_fields(loader, indices), seed)
+            parts = replicas.in_step(iter(lambda: list(islice(items, 64)), []))
+            return _joined(item for part in parts for item in part or ())
+
+    probes = sorted({(size - 1) * step // (_PROBES - 1) for step in range(_PROBES)})
+    first = read(probes)
+    if _Comparison(first, replicas).agree(in_order=True):
+        return Likeness(True, range(size))
+    if replicas.sharded_data:
+        return Likeness(False)
     if processes.poll(read(probes, seed=1) != first)[0]:
-        # Seeded transforms agree on copies that are in one order, which these are not.
-        unseeded = processes.poll(read(probes) != first)[0]
-        return Likeness(not _assume_sharded(replicas, by_default=not unseeded))
-    checksums = np.array(read(range(size)), dtype=np.uint64)
-    order = checksums.argsort(kind="stable")
-    return Likeness(everywhere(checksum_of([checksums[order]])), order.tolist())
+        # Seeded transforms would have agreed on copies in one order.
+        return _assumed(replicas, copies=bool(processes.poll(read(probes) != first)[0]))
+    fields = read(range(size))
+    comparison = _Comparison(fields, replicas)
+    if not comparison.agree(in_order=False):
+        return comparison.of_shards(steady=True)
+    if comparison.key is None:
+        return Likeness(True)
+    checksums = np.array(fields[comparison.key].checksums, dtype=np.uint64)
+    return Likeness(True, checksums.argsort(kind="stable").tolist())
 
 
 def compare_streams(loader: Iterable[Any], replicas: Replicas) -> Likeness:
     """Nothing says whether a stream shards itself, so the processes read it once and compare."""
     with replicas.processes.together():
-        batches = replicas.in_step(map(_row_checksums, with_fixed_randomness(loader)))
-        rows = [checksums for checksums in batches if checksums is not None]
-        again = list(map(_row_checksums, islice(with_fixed_randomness(loader), 1)))
-        if rows and not (again and len(rows[0])):
+        passing = replicas.in_step(map(_row_fields, with_fixed_randomness(loader)))
+        batches = [fields for fields in passing if fields is not None]
+        again = list(map(_row_fields, islice(with_fixed_randomness(loader), 1)))
+        if batches and not (again and any(field.checksums for field in batches[0])):
             raise ValueError(
                 "To share a stream among processes, it must be readable twice and hold tensors, "
                 "numbers or strings. Make `__iter__` start afresh, or use a map-style dataset."
             )
-        other = list(map(_row_checksums, islice(with_fixed_randomness(loader, seed=1), 1)))
-    steady = checksum_of(rows[:1]) == checksum_of(again) == checksum_of(other)
-    own = (sum(int(part.sum()) for part in rows) % 2**64, checksum_of(rows), len(rows), steady)
-    contents, orders, lengths, steadiness = map(
-        set, zip(*replicas.processes.gather(own), strict=True)
-    )
-    if len(contents) == 1:
-        return Likeness(True, range(len(rows)) if len(orders) == 1 else None)
-    doubtful = len(lengths) == 1 and not all(steadiness)
-    return Likeness(doubtful and not _assume_sharded(replicas, by_default=True))
+        other = list(map(_row_fields, islice(with_fixed_randomness(loader, seed=1), 1)))
+    if len(set(replicas.processes.gather(len(batches)))) > 1:
+        return Likeness(False)
+    comparison = _Comparison(_joined(batches), replicas)
+    if comparison.agree(in_order=False):
+        return Likeness(True, range(len(batches)) if comparison.agree(in_order=True) else None)
+    return comparison.of_shards(not replicas.processes.poll(not batches[:1] == again == other)[0])
 
 
-def _assume_sharded(replicas: Replicas, by_default: bool) -> bool:
+class _Comparison:
+    def __init__(self, fields: list[_Field], replicas: Replicas) -> None:
+        every = replicas.processes.gather(list(map(_summarized, fields)))
+        blank = _Summary(0, 0, 0, 0)
+        self._fields, self._replicas = list(zip_longest(*every, fillvalue=blank)), replicas
+        weights = [own.weight * (own.distinct > 0.5) for own, *_ in self._fields]
+        self.key = weights.index(max(weights)) if any(weights) else None
+
+    def agree(self, in_order: bool) -> bool:
+        fields = self._fields if self.key is None else [self._fields[self.key]]
+        return all(_same(versions, in_order) for versions in fields)
+
+    def of_shards(self, steady: bool) -> Likeness:
+        """For data that differs. Copies do too, by their paths, rounding or random transforms."""
+        by_numbers = self.key is not None and self._fields[self.key][0].weight > _TEXT
+        partly_alike = any(own[0].distinct and _same(own, False) for own in self._fields)
+        if steady and by_numbers and not partly_alike and self._replicas.sharded_data is None:
+            return Likeness(False)
+        return _assumed(self._replicas, copies=False)
+
+
+def _assumed(replicas: Replicas, copies: bool) -> Likeness:
     if replicas.sharded_data is not None:
-        return replicas.sharded_data
+        return Likeness(not replicas.sharded_data)
     if replicas.processes.rank == 0:
+        assumption = "hold copies of the same rows" if copies else "each hold rows of their own"
         warn(
-            "A loader's rows are random, so the processes cannot tell whether they hold the same "
-            f"data. They assume {'that each has a shard of its own' if by_default else 'they do'}. "
-            f"If that is wrong, pass `sharded_data={not by_default}` to the callback. Better, "
-            "remove random transforms for calibration."
+            "The processes cannot tell whether a loader gives them the same rows, perhaps because "
+            f"of random transforms. They assume that they {assumption}. If that is wrong, pass "
+            f"`sharded_data={copies}` to the callback; the other value silences this."
         )
-    return by_default
+    return Likeness(copies)
 
 
-def _item_checksums(loader: DataLoader[Any], indices: Iterable[int]) -> DataLoader[Any]:
-    init = loader.worker_init_fn
+def _same(versions: Sequence[_Summary], in_order: bool) -> bool:
+    return len({own.in_order if in_order else own.in_any_order for own in versions}) == 1
+
+
+def _summarized(field: _Field) -> _Summary:
+    checksums, distinct = np.array(field.checksums, dtype=np.uint64), len(set(field.checksums))
+    share = distinct / len(checksums) if distinct > 1 else 0
+    return _Summary(
+        field.weight, share, checksum_of([checksums]), checksum_of([np.sort(checksums)])
+    )
+
+
+def _joined(batches: Iterable[list[_Field]]) -> list[_Field]:
+    columns = zip_longest(*batches, fillvalue=_Field(0, [0]))
+    return [_Field(own[0].weight, [c for part in own for c in part.checksums]) for own in columns]
+
+
+def _item_fields(loader: DataLoader[Any], indices: Iterable[int]) -> DataLoader[Any]:
+    init, whole = loader.worker_init_fn, isinstance(indices, range)
     return variant(
         loader,
         batch_sampler=([index] for index in indices),
-        collate_fn=partial(_collated_checksum, loader.collate_fn),
-        num_workers=loader.num_workers
-        if isinstance(indices, range)
-        else min(1, loader.num_workers),
+        collate_fn=partial(_collated_fields, loader.collate_fn),
+        num_workers=loader.num_workers if whole else min(1, loader.num_workers),
         worker_init_fn=None if "pl_worker_init" in repr(init) else init,  # which seeds by rank
     )
 
 
-def _collated_checksum(collate: Any, items: Any) -> int:
-    return checksum_of(_contents(collate(items)))
+def _collated_fields(collate: Any, items: Any) -> list[_Field]:
+    return [_Field(_weight(leaf), [checksum_of([leaf])]) for leaf in leaves_of(collate(items))]
 
 
-def _row_checksums(batch: Any) -> np.ndarray:
-    rows = (row for leaf in _contents(batch) for row in leaf[..., None])
-    return np.array([checksum_of([row]) for row in rows], dtype=np.uint64)
-
-
-def _contents(batch: Any) -> list[np.ndarray]:
-    """What the model may read, without what depends on the machine, such as paths and indices."""
+def _row_fields(batch: Any) -> list[_Field]:
+    """A batch's strings come one by one, and make one field."""
     leaves = list(leaves_of(batch))
-    arrays = [leaf for leaf in leaves if leaf.ndim > 1 and leaf.dtype.kind not in "US"]
-    return arrays or [_without_folder(leaf) for leaf in leaves]
+    loose = _Field(_TEXT, [checksum_of([leaf]) for leaf in leaves if not leaf.ndim])
+    arrays = [leaf for leaf in leaves if leaf.ndim]
+    return [loose, *(_Field(_weight(a[:1]), [checksum_of([row]) for row in a]) for a in arrays)]
 
 
-def _without_folder(leaf: np.ndarray) -> np.ndarray:
-    is_path = leaf.dtype.kind == "U" and not leaf.ndim and " " not in leaf.item()
-    return np.asarray(PureWindowsPath(leaf.item()).name) if is_path else leaf
-
-
-def checksum_of(arrays: Iterable[np.ndarray]) -> int:
-    hashed = hashlib.blake2b(digest_size=8)
-    for array in arrays:
-        hashed.update(array.tobytes())
-    return int.from_bytes(hashed.digest(), "little")
-
-
-def leaves_of(value: Any, depth: int = _DEPTH) -> Iterator[np.ndarray]:
-    """The numbers and strings in a batch, as arrays."""
-    if isinstance(value, Tensor):
-        if value.layout == torch.strided and not value.is_nested:
-            plain = value.as_subclass(Tensor).detach().cpu()
-            yield (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy(force=True)
-    elif isinstance(value, int | float | str | bytes) or hasattr(value, "__array_interface__"):
-        if (array := np.asarray(value)).dtype != object:
-            yield array
-    elif depth:
-        for part in _parts(value):
-            yield from leaves_of(part, depth - 1)
-
-
-def _parts(value: Any) -> Iterable[Any]:
-    if isinstance(value, list | tuple):
-        return value
-    if is_dataclass(value):
-        return [getattr(value, field.name) for field in fields(value)]
-    return (value if isinstance(value, Mapping) else getattr(value, "__dict__", {})).values()
+def _weight(row: np.ndarray) -> int:
+    if row.dtype.kind in "US":
+        return _TEXT
+    return row.nbytes if row.size > 1 or row.dtype.kind == "f" else 0

@@ -1,29 +1,58 @@
 """A cheap record of a model, which shows whether something has changed it since."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
+from enum import Enum
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from lightning_semicp.training.framework import is_a
+
+_FEW = 256  # entries; a larger dict holds data, not settings
 _SAMPLE = 64  # entries of each tensor
 _CHUNK = 2**21  # entries that are converted to float at once
 
 
 class Part(NamedTuple):
-    kind: str  # "parameter", "buffer", "tensor", "mode", "value" or "listener"
+    kind: str  # "parameter", "buffer", "tensor", "value", "entry" or "listener"
     layer: str
-    name: Any  # of the attribute; for a listener, which is a forward hook, its dict and its key
+    name: Any  # the attribute; for an entry of a dict or a listener, the attribute and the key
 
 
-def snapshot(module: nn.Module) -> dict[Part, Hashable]:
+def snapshot(module: nn.Module) -> dict[Part, Any]:
     return {
         Part(kind, path, name): digest(value) if isinstance(value, Tensor) else value
         for path, layer in module.named_modules()
         if not isinstance(layer, Metric)
         for kind, name, value in _parts(layer)
+    } | listeners_of(module)
+
+
+def listeners_of(module: nn.Module) -> dict[Part, Any]:
+    """The forward hooks that are not torch's own."""
+    return {
+        Part("listener", path, (hooks, key)): True
+        for path, layer in module.named_modules()
+        for hooks in ("_forward_pre_hooks", "_forward_hooks")
+        for key, hook in getattr(layer, hooks).items()
+        if not str(getattr(hook, "__module__", "")).startswith("torch.")
     }
+
+
+def holdings_of(owner: Any, depth: int = 4) -> list[Hashable]:
+    """Digests of the tensors that an object holds, such as a callback's averaged weights."""
+    if isinstance(owner, Tensor):
+        return [digest(owner)]
+    if isinstance(owner, nn.Module) and not is_a(owner, "LightningModule"):
+        return [digest(weight) for weight in owner.parameters()]
+    if not depth or is_a(owner, "Trainer"):
+        return []
+    parts = owner if isinstance(owner, dict | list | tuple) else getattr(owner, "__dict__", ())
+    parts = parts.values() if isinstance(parts, Mapping) else parts
+    return [held for part in parts for held in holdings_of(part, depth - 1)]
 
 
 def weights_digest(module: nn.Module) -> list[Hashable]:
@@ -60,9 +89,11 @@ def _parts(layer: nn.Module) -> Iterator[tuple[str, Any, Any]]:
     for name, value in vars(layer).items():
         if isinstance(value, Tensor):
             yield "tensor", name, value
-        elif isinstance(value, bool | int | float | str):
-            yield "mode" if name == "training" else "value", name, value
-    for hooks in ("_forward_pre_hooks", "_forward_hooks"):
-        for key, hook in getattr(layer, hooks).items():
-            if not str(getattr(hook, "__module__", "")).startswith("torch."):
-                yield "listener", (hooks, key), True
+        elif _is_setting(value):
+            yield "value", name, value
+        elif isinstance(value, dict) and len(value) <= _FEW and "_hooks" not in name:
+            yield from (("entry", (name, k), v) for k, v in value.items() if _is_setting(v))
+
+
+def _is_setting(value: object) -> bool:
+    return isinstance(value, bool | int | float | str | Enum | FunctionType | MethodType)

@@ -133,7 +133,8 @@ def as_in_validation(trainer: Trainer, own_modes: bool) -> Iterator[None]:
             if overrides(module, "on_validation_model_train"):
                 stack.callback(module.on_validation_model_train)
         else:
-            module.eval()
+            for layer in module.modules():  # not `eval()`, in which a layer may merge its weights
+                layer.training = False
         yield
 
 

@@ -4,7 +4,8 @@ A hook cannot be called for its set-up alone, and what it did cannot be undone. 
 calls start and end hooks, and this compares the model and the batch before and after each.
 """
 
-from collections.abc import Hashable, Iterator
+import copy
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ from pytorch_lightning import Trainer
 
 from lightning_semicp.training import internals
 from lightning_semicp.training.attachments import relaying
-from lightning_semicp.training.data.copies import checksum_of, leaves_of
-from lightning_semicp.training.forward.snapshots import Part, snapshot
+from lightning_semicp.training.data.contents import checksum_of, leaves_of
+from lightning_semicp.training.forward.snapshots import Part, listeners_of, snapshot
 from lightning_semicp.training.framework import Relay, callbacks_of, is_a, overrides, patched
 
 _BYSTANDERS = (
@@ -37,15 +38,18 @@ class Change(NamedTuple):
     owner: Any
     hook: str
     part: Part
-    before: Hashable
-    after: Hashable
+    before: Any
+    after: Any
 
 
 class Watcher:
     """Watches the validations of one call, or its test.
 
+    Modes and other plain values that start hooks set can be set again for a pass. Tensors cannot,
+    so a pass then has to join a validation.
+
     Attributes:
-        preparers: Those whose start hooks have changed the weights, the modes or a switch.
+        preparers: Those whose start hooks have changed tensors, or a layer's input or output.
         swappers: Those among them who have changed weights.
         has_seen: Whether there has been a validation, other than the sanity check.
         model_failed: Whether the model raised an error in the latest pass.
@@ -58,12 +62,11 @@ class Watcher:
         self.preparers: list[Any] = []
         self.swappers: list[Any] = []
         self.has_seen = self.model_failed = self.needed = False
+        self._turn: tuple[Any, str, dict[Part, Any], Any] | None = None
         self._changes: list[Change] = []  # in the present validation
-        self._lasting: list[Change] = []  # those that its batches left as they were
-        self._batch_changes: dict[tuple[int, str], Change] = {}  # by owner and kind, ever
-        self._undone: set[int] = set()  # owners whose batch hooks change the model and back
-        self._steering: set[Part] = set()  # listeners that have replaced a layer's input or output
-        self._turn: tuple[Any, str, dict[Part, Hashable], Any] | None = None
+        self._settings: dict[Part, Any] = {}  # that the latest validation ran with
+        self._editors: dict[int, bool] = {}  # by id: whether the end hook undoes the edit
+        self._steers: dict[Part, bool] = {}  # by listener: whether it has replaced a value
 
     def owners(self, *hooks: str) -> list[Any]:
         """The callbacks, and then the module, that have any of `hooks`."""
@@ -78,6 +81,8 @@ class Watcher:
         callbacks, step = callbacks_of(self._trainer), f"{self.loop}_step"
         relays = {i: self._relay(c) for i, c in enumerate(callbacks) if _among(c, owners)}
         with ExitStack() as self._stack:
+            for part in filter(self._is_a_callbacks, listeners_of(self._module)):
+                self._overhear(part)
             if owners:
                 relays[len(callbacks)] = self._relay(self._module)
                 self._stack.enter_context(relaying(self._trainer, relays))
@@ -85,74 +90,56 @@ class Watcher:
                 self._stack.enter_context(patched(strategy, **{step: watched_step}))
                 self._begin_turn(self._module, "model_eval")
             yield
-        # A plain value that is set for validation and then set back is a switch, like a mode.
-        values = [change for change in self._lasting if change.part.kind == "value"]
-        now = snapshot(self._module) if values else {}
-        self.preparers += [c.owner for c in values if now.get(c.part) == c.before]
-        self._changes, self._lasting = [], []
 
     def take_stock(self) -> None:
         """After the last batch. What a hook has reset and the batches have filled is no set-up."""
         self._end_turn()
         self.has_seen |= not self._trainer.sanity_checking
-        now = snapshot(self._module) if self._changes else {}
-        for change in self._changes:
-            owner, hook, (kind, *_), _, after = change
-            lasts = now.get(change.part) == after
+        changes, self._changes, self._settings = self._changes, [], {}
+        now = snapshot(self._module) if changes else {}
+        for owner, hook, part, before, after in changes:
+            lasts, is_setting = now.get(part) == after, part.kind in ("value", "entry")
             if hook == "batch_start":
-                self._batch_changes[id(owner), kind] = change
-                if kind in ("parameter", "mode") and not lasts:
-                    self._undone.add(id(owner))
-            elif (lasts or kind == "parameter") and (hook, kind) != ("model_eval", "mode"):
-                self._lasting.append(change)
-                if kind not in ("value", "listener") or change.part in self._steering:
-                    self.preparers.append(owner)
-                if kind in ("parameter", "buffer"):
-                    self.swappers.append(owner)
-        self.preparers, self.swappers = _distinct(self.preparers), _distinct(self.swappers)
+                undone = part != _BATCH and now.get(part) == before and not lasts
+                if undone or not is_setting or part.name == "training" or self.needed:
+                    self._editors[id(owner)] = undone or self._editors.get(id(owner), False)
+            elif is_setting and lasts:
+                self._settings[part] = after
+            elif part.kind == "parameter" or (part.kind == "buffer" and lasts):
+                self.swappers = _distinct([*self.swappers, owner])
+                self.preparers = _distinct([*self.preparers, owner])
+            elif self._steers.get(part) or (part.kind == "tensor" and lasts):
+                self.preparers = _distinct([*self.preparers, owner])
 
     def is_overheard(self) -> bool:
-        """Whether a pass would reach a forward hook that was there before this validation."""
-        own = {change.part for change in self._changes}
-        layers = self._module.modules()
-        hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
-        return hooked and any(p.kind == "listener" and p not in own for p in snapshot(self._module))
-
-    def is_prepared(self) -> bool:
-        """Whether a pass must come before the end hooks, which may undo what it needs."""
-        return self.needed or bool(self.preparers)
+        """Whether a pass would reach a forward hook of unknown purpose."""
+        return bool(listeners_of(self._module).keys() - self._steers.keys())
 
     @contextmanager
     def as_prepared(self) -> Iterator[None]:
-        """With the values that start hooks set, and without the listeners that they added."""
+        """With the values that start hooks set, and without the listeners that only gather."""
+        silenced = {part: None for part, steers in self._steers.items() if not steers}
+        layers = dict(self._module.named_modules())
         with ExitStack() as stack:
-            for _, _, part, _, value in self._lasting:
-                if part.kind == "value":
-                    layer = self._module.get_submodule(part.layer)
-                    stack.enter_context(patched(layer, **{part.name: value}))
-                elif part.kind == "listener" and part not in self._steering:
-                    layer, (hooks, key) = self._module.get_submodule(part.layer), part.name
-                    others = getattr(layer, hooks).copy()
-                    others.pop(key, None)
-                    stack.enter_context(patched(layer, **{hooks: others}))
+            for (kind, path, name), value in (self._settings | silenced).items():
+                if path in layers and kind == "value":
+                    stack.enter_context(patched(layers[path], **{name: value}))
+                elif path in layers and hasattr(layers[path], name[0]):
+                    entries = _with_entry(getattr(layers[path], name[0]), name[1], value)
+                    stack.enter_context(patched(layers[path], **{name[0]: entries}))
             yield
-
-    def editors(self) -> list[Any]:
-        """Those whose batch hook has changed the batch, or what the model makes of it."""
-        kinds = ["batch", "parameter", "buffer", "tensor", "mode", *(["value"] * self.needed)]
-        owners = self.owners("batch_start")
-        return [o for o in owners if any((id(o), kind) in self._batch_changes for kind in kinds)]
 
     @contextmanager
     def around_batch(self, batch: Any, index: int, loader_index: int) -> Iterator[None]:
-        """Call the batch hooks of the `editors`; the end hook only where it undoes something."""
+        """Call the batch hooks that edit; their end hooks only where those undo something."""
         arguments = (batch, index, *internals.loader_argument(self._trainer, loader_index))
-        editors = self.editors() if self._batch_changes else []
+        owners = self.owners("batch_start") if self._editors else []
+        editors = [owner for owner in owners if id(owner) in self._editors]
         for owner in editors:
             self._call(owner, "batch_start", *arguments)
         yield
         for owner in editors:
-            if id(owner) in self._undone:
+            if self._editors[id(owner)]:
                 self._call(owner, "batch_end", None, *arguments)
 
     def _call(self, owner: Any, hook: str, *arguments: Any) -> None:
@@ -183,26 +170,45 @@ class Watcher:
                     if part.kind == "listener" and part in after:
                         self._overhear(part)
 
-    def _look(self, batch: Any) -> dict[Part, Hashable]:
+    def _look(self, batch: Any) -> dict[Part, Any]:
         return snapshot(self._module) | {_BATCH: checksum_of(leaves_of(batch))}
 
     def _step(self, step: Any, *arguments: Any) -> Any:
         self._end_turn()
         return step(*arguments)
 
+    def _hooks_of(self, part: Part) -> Any:
+        return getattr(self._module.get_submodule(part.layer), part.name[0])
+
+    def _is_a_callbacks(self, part: Part) -> bool:
+        """Whether a listener is a callback's method, or a function that refers to a callback."""
+        hook = self._hooks_of(part)[part.name[1]]
+        while isinstance(hook, partial):  # another SemiCP callback may be overhearing it
+            hook = hook.args[-1] if hook.func is _overheard else hook.func
+        held = [cell.cell_contents for cell in getattr(hook, "__closure__", None) or ()]
+        return any(is_a(owner, "Callback") for owner in (getattr(hook, "__self__", None), *held))
+
     def _overhear(self, part: Part) -> None:
-        """Find out whether a new forward hook only listens, or replaces the layer's value."""
-        name, key = part.name
-        hooks = getattr(self._module.get_submodule(part.layer), name)
+        """Find out whether a forward hook only listens, or replaces the layer's value."""
+        hooks, key = self._hooks_of(part), part.name[1]
         listener = hooks[key]
-
-        def overheard(*arguments: Any) -> Any:
-            if (answer := listener(*arguments)) is not None:
-                self._steering.add(part)
-            return answer
-
-        hooks[key] = overheard
+        self._steers.setdefault(part, False)
+        hooks[key] = partial(_overheard, self._steers, part, listener)
         self._stack.callback(lambda: hooks.update({key: listener} if key in hooks else {}))
+
+
+def _overheard(steers: dict[Part, bool], part: Part, listener: Any, *arguments: Any) -> Any:
+    answer = listener(*arguments)
+    steers[part] |= answer is not None
+    return answer
+
+
+def _with_entry(entries: dict[Any, Any], key: Any, value: Any) -> dict[Any, Any]:
+    """A copy with that value, or for None without the key."""
+    entries = copy.copy(entries)
+    entries.pop(key, None)
+    entries.update({} if value is None else {key: value})
+    return entries
 
 
 def ignore(*args: Any, **kwargs: Any) -> None:

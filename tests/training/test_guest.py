@@ -42,19 +42,19 @@ class Diligent(Plain):
 
     def __init__(self):
         super().__init__()
-        self.accuracy, self.best, self.features = MulticlassAccuracy(4), 0, []
+        self.accuracy, self.best, self.features = MulticlassAccuracy(4), 0, {"x": []}
         self.register_buffer("rows", torch.tensor(0))
 
     def forward(self, x):
         if not self.training:
-            self.features.append(x)
+            self.features["x"].append(x)
             self.rows += len(x)
         return self.net(x)
 
     def on_validation_epoch_start(self):
         self.accuracy.reset()
         self.rows.zero_()
-        self.features.clear()
+        self.features["x"].clear()
         self.loss, self.began_at = 0.0, self.global_step
 
     def on_validation_batch_start(self, batch, batch_idx, dataloader_idx=0):
@@ -66,7 +66,7 @@ class Diligent(Plain):
 
     def on_validation_epoch_end(self):
         accuracy = float(self.accuracy.compute())
-        note("sums", accuracy, self.loss, int(self.rows), len(self.features))
+        note("sums", accuracy, self.loss, int(self.rows), len(self.features["x"]))
         self.log_dict({"accuracy": accuracy, "worsening": float(self.current_epoch)})
         self.logger.log_metrics({"by hand": accuracy}, self.global_step)
         if accuracy <= self.best and self.trainer.state.fn == "fit":

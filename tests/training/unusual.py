@@ -130,6 +130,14 @@ class MergesInEvalMode(Recording):
         self.train()
 
 
+class SwapsALayer(Recording):
+    def on_validation_start(self):
+        self.net[2] = nn.Tanh().eval()
+
+    def on_validation_end(self):
+        self.net[2] = nn.ReLU()
+
+
 class SetsModes(Recording):
     def on_validation_start(self):
         self.net[1].train()
@@ -277,6 +285,7 @@ SETUPS = {
             SwitchesEachBatch,
             MergesInEvalMode,
             SetsModes,
+            SwapsALayer,
             SwapsWithTheMode,
             SwapsForEachBatch,
             NeedsAnObject,

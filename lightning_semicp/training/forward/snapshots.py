@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
+from torchmetrics import Metric, MetricCollection
 
 from lightning_semicp.training.framework import is_a
 
+_TORCHS_OWN = frozenset(vars(nn.Module()))
 _FEW = 256  # entries; a larger dict holds data, not settings
 _SAMPLE = 64  # entries of each tensor
 _CHUNK = 2**21  # entries that are converted to float at once
 
 
 class Part(NamedTuple):
-    kind: str  # "parameter", "buffer", "tensor", "value", "entry" or "listener"
+    kind: str  # "parameter", "buffer", "tensor", "layer", "value", "entry" or "listener"
     layer: str
     name: Any  # the attribute; for an entry of a dict or a listener, the attribute and the key
 
@@ -86,12 +87,16 @@ def _parts(layer: nn.Module) -> Iterator[tuple[str, Any, Any]]:
         yield "parameter", name, parameter
     for name, buffer in layer.named_buffers(recurse=False):
         yield "buffer", name, buffer
+    for name, child in layer.named_children():
+        if not isinstance(child, Metric | MetricCollection):
+            yield "layer", name, id(child)
     for name, value in vars(layer).items():
         if isinstance(value, Tensor):
             yield "tensor", name, value
         elif _is_setting(value):
             yield "value", name, value
-        elif isinstance(value, dict) and len(value) <= _FEW and "_hooks" not in name:
+        elif isinstance(value, dict) and len(value) <= _FEW and name not in _TORCHS_OWN:
+            yield from (("tensor", (name, k), v) for k, v in value.items() if isinstance(v, Tensor))
             yield from (("entry", (name, k), v) for k, v in value.items() if _is_setting(v))
 
 

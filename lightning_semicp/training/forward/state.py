@@ -40,21 +40,24 @@ class Backup(TorchFunctionMode):
         self._by_memory: dict[int, list[Tensor]] = {}
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
         for layer in module.modules():
-            containers = [layer._buffers]
             # Torch's own wrappers set themselves up in their first call, as lazy layers do.
-            if not (type(layer).__module__.startswith("torch.") or _is_lazy(layer)):
-                containers = [
-                    vars(layer),
-                    *(v for k, v in vars(layer).items() if k != "_parameters"),
-                ]
-            self._containers += [
-                (c, _contents(c)) for c in containers if isinstance(c, dict | list | set | deque)
-            ]
+            if type(layer).__module__.startswith("torch.") or _is_lazy(layer):
+                self._note(layer._buffers, depth=0)
+            else:
+                self._note(vars(layer), depth=2, but=layer._parameters)
             tensors = (*layer.parameters(False), *layer.buffers(False), *vars(layer).values())
             for tensor in filter(is_ordinary, tensors):
                 self._by_memory.setdefault(_memory_of(tensor), []).append(tensor)
                 if tensor.nbytes <= _SMALL and not isinstance(tensor, nn.Parameter):
                     self.keep(tensor)
+
+    def _note(self, value: object, depth: int, but: object = None) -> None:
+        """Keep the contents of a container, and of those within it."""
+        if isinstance(value, dict | list | set | deque) and value is not but:
+            self._containers.append((value, _contents(value)))
+            if depth:
+                for part in value.values() if isinstance(value, dict) else value:
+                    self._note(part, depth - 1, but)
 
     def keep(self, tensor: Tensor) -> None:
         if id(tensor) not in self._copies:

@@ -49,7 +49,7 @@ class Watcher:
     so a pass then has to join a validation.
 
     Attributes:
-        preparers: Those whose start hooks have changed tensors, or a layer's input or output.
+        preparers: Those whose start hooks have changed tensors, layers, or a layer's input or output.
         swappers: Those among them who have changed weights.
         has_seen: Whether there has been a validation, other than the sanity check.
         model_failed: Whether the model raised an error in the latest pass.
@@ -108,7 +108,7 @@ class Watcher:
             elif part.kind == "parameter" or (part.kind == "buffer" and lasts):
                 self.swappers = _distinct([*self.swappers, owner])
                 self.preparers = _distinct([*self.preparers, owner])
-            elif self._steers.get(part) or (part.kind == "tensor" and lasts):
+            elif self._steers.get(part) or (part.kind in ("tensor", "layer") and lasts):
                 self.preparers = _distinct([*self.preparers, owner])
 
     def is_overheard(self) -> bool:

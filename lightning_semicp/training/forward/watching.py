@@ -49,7 +49,7 @@ class Watcher:
     so a pass then has to join a validation.
 
     Attributes:
-        preparers: Those whose start hooks have changed tensors, layers, or a layer's input or output.
+        preparers: Those whose start hooks have changed tensors, layers or their outputs.
         swappers: Those among them who have changed weights.
         has_seen: Whether there has been a validation, other than the sanity check.
         model_failed: Whether the model raised an error in the latest pass.

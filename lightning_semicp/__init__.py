@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lightning_semicp.conformal.calibration import Calibration, calibrate
+    from lightning_semicp.conformal.settings import Settings
     from lightning_semicp.serving.messages import SemiCPWarning
     from lightning_semicp.serving.scores import APS, RAPS, SAPS, THR
     from lightning_semicp.training.callback import SemiCPCallback
     from lightning_semicp.training.module import SemiCPModule
 
+__version__ = "0.1.0"
 __all__ = [
     "APS",
     "RAPS",
@@ -19,6 +21,8 @@ __all__ = [
     "SemiCPCallback",
     "SemiCPModule",
     "SemiCPWarning",
+    "Settings",
+    "__version__",
     "calibrate",
 ]
 
@@ -26,6 +30,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["APS", "RAPS", "SAPS", "THR"], "serving.scores"),
     **dict.fromkeys(["Calibration", "calibrate"], "conformal.calibration"),
+    "Settings": "conformal.settings",
     "SemiCPCallback": "training.callback",
     "SemiCPModule": "training.module",
     "SemiCPWarning": "serving.messages",

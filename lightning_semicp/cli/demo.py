@@ -39,7 +39,7 @@ _METHODS = {
 }
 _DRAWS = 500
 
-Rows = dict[str, tuple[Tensor, Tensor]]  # logits and labels, by split
+Digits = dict[str, tuple[Tensor, Tensor]]  # logits and labels, by split
 
 
 class _UpperHalf(MLP):
@@ -112,7 +112,7 @@ def _outputs(module: SemiCPModule, data: ImageDataModule, name: str) -> tuple[Te
     return module.eval()(torch.stack(list(map(split.transform, images)))), torch.tensor(labels)
 
 
-def _redraw(rows: Rows) -> Result:
+def _redraw(rows: Digits) -> Result:
     logits, labels = map(torch.cat, zip(*rows.values(), strict=True))
     outputs = Outputs("digits", logits, labels)
     n, N, test = (len(labels) for _, labels in rows.values())
@@ -121,7 +121,7 @@ def _redraw(rows: Rows) -> Result:
         return run_study([outputs], plan)[0]
 
 
-def _this_draw(rows: Rows) -> dict[str, float]:
+def _this_draw(rows: Digits) -> dict[str, float]:
     """Each method's coverage with the rows that the callback had."""
     (logits, labels), coverage = rows["holdout"], {}
     for method in ("split", "nnm", "soft"):

@@ -1,6 +1,6 @@
 """`calibrate`, and the `Calibration` that it returns."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -8,26 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_semicp.conformal import specs
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
 from lightning_semicp.conformal.drift import Drift
 from lightning_semicp.conformal.estimators.split import Split
-from lightning_semicp.conformal.inputs.positions import example_batches
-from lightning_semicp.conformal.inputs.reader import Batch, Reader, batches_with, with_device
-from lightning_semicp.conformal.inputs.tensors import as_rows, as_tensor
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.checker import OutputChecker
+from lightning_semicp.conformal.inputs.tensors import ArrayLike, as_tensor
 from lightning_semicp.conformal.pipeline import read_labeled, read_unlabeled
 from lightning_semicp.conformal.prediction import onnx
 from lightning_semicp.conformal.prediction.dispatch import Predictors
 from lightning_semicp.conformal.prediction.module import SetPredictor
 from lightning_semicp.conformal.prediction.p_values import p_values
-from lightning_semicp.conformal.runtime.devices import off_mps
+from lightning_semicp.conformal.runtime.devices import device_of, off_mps
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.state import State
-from lightning_semicp.conformal.storage import checkpoints, codec, specs
+from lightning_semicp.conformal.storage import checkpoints, codec
 from lightning_semicp.serving import documents
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.files import StrPath, write_text
 from lightning_semicp.serving.groups import Key, check_grouping
 from lightning_semicp.serving.messages import warn
+from lightning_semicp.serving.scores import Score
 
 NO_UNLABELED_ROWS = "There are no unlabeled rows, so this calibration is plain split conformal."
 
@@ -97,7 +99,9 @@ class Calibration:
     def diagnostics(self) -> Diagnostics:
         return diagnose(self._state)
 
-    def predict(self, logits: Any, groups: Any = None, features: Any = None) -> Tensor:
+    def predict(
+        self, logits: ArrayLike, groups: ArrayLike | None = None, features: ArrayLike | None = None
+    ) -> Tensor:
         """The prediction sets, bool [B, K], on the device of `logits` [B, K].
 
         A group calibration needs `groups` [B], or the `features` [B, ...] of its `group_layer`.
@@ -107,23 +111,24 @@ class Calibration:
         """
         return self._predictors.predict(logits, groups, features)
 
-    def names(self, sets: Any) -> list[Any]:
+    def names(self, sets: ArrayLike) -> list[Any]:
         """The class names in each of `sets` [B, K]; a class with no name goes by its index."""
         return self._predictors.on_cpu.names(as_tensor("sets", sets).cpu().numpy())
 
-    def group_index(self, rows: int, groups: Any = None, features: Any = None) -> Tensor | None:
+    def group_index(
+        self, rows: int, groups: ArrayLike | None = None, features: ArrayLike | None = None
+    ) -> Tensor | None:
         """Each row's index [B] into `self.groups`, -1 if unseen; None if there are no groups."""
         return self._predictors.group_index(rows, groups, features)
 
-    def p_values(self, logits: Any, groups: Any = None, features: Any = None) -> Tensor:
+    def p_values(
+        self, logits: ArrayLike, groups: ArrayLike | None = None, features: ArrayLike | None = None
+    ) -> Tensor:
         """Float64 [B, K]. A class's score passes the threshold at every alpha below its p-value."""
-        settings = self.settings
-        x, restore = as_rows(
-            "logits", logits, settings.scorer.probs, self.num_classes, settings.layout
-        )
-        reader = Reader("logits", settings.scorer.probs)
-        reader.outputs(x.flatten() if settings.multilabel else x)
-        reader.close()
+        task, probs = self.settings.task, self.settings.scorer.probs
+        x, restore = task.as_rows("logits", logits, probs, self.num_classes)
+        task.answers.checked(x, checker := OutputChecker("logits", probs))
+        checker.close()
         index = self.group_index(len(x), groups, features)
         return restore(p_values(self._state, off_mps(x), index))
 
@@ -139,17 +144,22 @@ class Calibration:
 
     def refresh(
         self,
-        unlabeled_logits: Any,
-        groups: Any = None,
-        features: Any = None,
-        teacher: Any = None,
-        mask: Any = None,
+        unlabeled_logits: ArrayLike | Iterable[ArrayLike],
+        groups: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+        teacher: ArrayLike | Iterable[ArrayLike] | None = None,
+        mask: ArrayLike | Iterable[ArrayLike] | None = None,
     ) -> "Calibration":
         """The calibration for the same labeled rows and new unlabeled rows, which replace the old.
 
         Its `drift` compares the new rows with the old, or with the labeled rows if there were none.
-        A calibration that was made with a `teacher` needs its outputs for the new rows.
-        `mask` is `calibrate`'s `unlabeled_mask`.
+
+        Args:
+            unlabeled_logits: The new rows, in any form that `calibrate` takes.
+            groups: Their groups, if the calibration has groups of your own.
+            features: Their output of the `group_layer`, if it has one.
+            teacher: The teacher's outputs for them, if it was made with one.
+            mask: Which of their positions count, like `calibrate`'s `unlabeled_mask`.
         """
         old = self._state
         if not old.labeled.estimator.uses_unlabeled:
@@ -160,10 +170,11 @@ class Calibration:
         check_grouping(self.groups, self.group_layer, groups, features)
         if (teacher is None) != (old.labeled.teacher_form is None):
             raise ValueError("Pass `teacher` if, and only if, the calibration was made with one.")
-        device, batches = with_device(
-            _unlabeled_batches(
-                self.settings, unlabeled_logits, "groups", groups, features, teacher, mask
-            )
+        task, others = self.settings.task, Batch(None, None, groups, features, teacher, mask)
+        outputs = task.pieces("unlabeled_logits", unlabeled_logits)
+        device, batches = (
+            device_of(outputs.first),
+            task.unlabeled_batches(outputs, others, self.num_classes),
         )
         new = read_unlabeled(batches, old.labeled, self.settings, device)
         if not new.n_unlabeled:
@@ -259,15 +270,6 @@ class Calibration:
         )
 
 
-def _unlabeled_batches(
-    settings: Settings, logits: Any, name: str, groups: Any, features: Any, teacher: Any, mask: Any
-) -> Iterator[Batch]:
-    if settings.layout.dense:
-        return example_batches(logits, "mask", mask)
-    mask = None if mask is None else as_tensor("unlabeled_mask", mask)
-    return batches_with(logits, name, groups, features, teacher, mask)
-
-
 def _warned(state: State) -> Calibration:
     calibration = Calibration(state)
     for message in calibration.diagnostics.warnings.values():
@@ -276,24 +278,38 @@ def _warned(state: State) -> Calibration:
 
 
 def calibrate(
-    labeled_logits: Any,
-    labels: Any,
-    unlabeled_logits: Any = None,
+    labeled_logits: ArrayLike | Iterable[ArrayLike],
+    labels: ArrayLike | Iterable[ArrayLike],
+    unlabeled_logits: ArrayLike | Iterable[ArrayLike] | None = None,
     *,
-    labeled_groups: Any = None,
-    unlabeled_groups: Any = None,
-    labeled_teacher: Any = None,
-    unlabeled_teacher: Any = None,
-    unlabeled_mask: Any = None,
-    class_names: Any = None,
-    **settings: Any,
+    labeled_groups: ArrayLike | None = None,
+    unlabeled_groups: ArrayLike | None = None,
+    labeled_teacher: ArrayLike | None = None,
+    unlabeled_teacher: ArrayLike | Iterable[ArrayLike] | None = None,
+    unlabeled_mask: ArrayLike | Iterable[ArrayLike] | None = None,
+    class_names: Sequence[str] | Mapping[Any, Any] | None = None,
+    alpha: float = 0.1,
+    score: str | Score = "thr",
+    estimator: str = "nnm",
+    condition: str = "marginal",
+    interpolate: bool = False,
+    min_coverage: float | None = None,
+    confidence: float | None = None,
+    max_coverage: float | None = None,
+    allow_empty: bool = True,
+    inputs: str = "logits",
+    temperature: float = 1.0,
+    seed: int = 0,
+    class_dim: int | None = None,
+    ignore_index: int | None = None,
+    multilabel: bool = False,
 ) -> Calibration:
     """Calibrate a classifier from its outputs on rows that it was not trained on.
 
     Args:
         labeled_logits: A tensor or array [n, K], or [n] for one sigmoid output. Under
-            `class_dim`, an array or a list of batches with any further dimensions.
-        labels: Class indices [n] or [n, 1], or one-hot rows [n, K]; likewise.
+            `class_dim`, an array with further dimensions, or a list of batches or of examples.
+        labels: Class indices [n] or [n, 1], one-hot rows [n, K], or names in `class_names`.
         unlabeled_logits: [N, K], or an iterable of batches [B, K], which is read once.
             Without them the result is split conformal.
         labeled_groups: Integers or strings [n], for `condition="group"`.
@@ -303,35 +319,48 @@ def calibrate(
         unlabeled_teacher: The same for the unlabeled rows; an array, or an iterable of batches.
         unlabeled_mask: Which unlabeled positions count: the logits' shape without the classes.
         class_names: A list in class order, or a mapping between names and indices.
-        **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
+        alpha: The share of rows whose set may miss the true class.
+        score: "thr" (or "lac"), "aps", "raps", "saps", or an object such as APS(randomized=True).
+        estimator: How unlabeled rows are used: "nnm", "soft", or "split" to ignore them.
+        condition: One threshold for all ("marginal"), or one per "class", "group" or "cluster".
+        interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
+        min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.
+        confidence: Make min_coverage hold with this probability, not just on average.
+        max_coverage: Lower thresholds until they cover at most this on average.
+        allow_empty: If false, an empty set becomes the top class.
+        inputs: Whether the model gives "logits" or "probs".
+        temperature: Divides the logits before the softmax.
+        seed: Seeds randomized scores, clustering and the sampling of positions.
+        class_dim: Where the classes are, in outputs for each pixel or token.
+        ignore_index: The label of rows or positions that do not count.
+        multilabel: Each output is a sigmoid, and sets should hold 1 - alpha of the true labels.
 
     >>> logits = torch.tensor([[4.0, 0, 0], [0, 3, 1], [2, 0, 1], [0, 1, 3]])
     >>> calibration = calibrate(logits, [0, 1, 2, 2], alpha=0.2)
     >>> calibration.predict([[5.0, 0, 0], [2, 2, 0]]).tolist()
     [[True, False, False], [True, True, False]]
     """
-    method = Settings(**settings)
-    if not method.conditioning.by_group and not (
+    settings = Settings.among(locals())
+    if not settings.conditioning.by_group and not (
         labeled_groups is None and unlabeled_groups is None
     ):
         raise ValueError("Groups were given, so set `condition='group'` or leave them out.")
     if not (labeled_teacher is None and unlabeled_teacher is None):
-        method.check_takes_teacher()
+        settings.check_takes_teacher()
         if labeled_teacher is None:
             raise ValueError(
                 "`labeled_teacher` is missing. Its rows say how far to trust a teacher."
             )
-    others = ("unlabeled_groups", unlabeled_groups, None, unlabeled_teacher, unlabeled_mask)
-    batches = _unlabeled_batches(method, unlabeled_logits, *others)
-    device, batches = with_device(batches, labeled_logits)
-    known: Iterable[Batch] = [
-        Batch(labeled_logits, labels, labeled_groups, teacher=labeled_teacher)
-    ]
-    if method.layout.dense:
-        known = example_batches(labeled_logits, "labels", labels)
-    labeled, _ = read_labeled(known, method, device)
-    names = None if class_names is None else as_class_names(class_names, labeled.num_classes)
-    state = read_unlabeled(batches, labeled, method, device)
+    task, names = settings.task, None if class_names is None else as_class_names(class_names)
+    given = Batch(labeled_logits, task.answers.numbered(labels, names), labeled_groups)
+    outputs = task.pieces("unlabeled_logits", unlabeled_logits)
+    device = device_of(outputs.first, labeled_logits)
+    known = task.labeled_batches(given._replace(teacher=labeled_teacher))
+    labeled, _ = read_labeled(known, settings, device)
+    names = None if names is None else as_class_names(names, labeled.num_classes)
+    others = Batch(None, groups=unlabeled_groups, teacher=unlabeled_teacher, mask=unlabeled_mask)
+    batches = task.unlabeled_batches(outputs, others, labeled.num_classes)
+    state = read_unlabeled(batches, labeled, settings, device)
     if unlabeled_logits is not None and labeled.estimator.uses_unlabeled and not state.n_unlabeled:
         warn(NO_UNLABELED_ROWS)
     return _warned(replace(state, class_names=names))

@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.estimators.soft.label_model import DEFAULTS
 from lightning_semicp.conformal.estimators.soft.posterior import fit_label_model
-from lightning_semicp.conformal.inputs.rows import ScoredBatch
+from lightning_semicp.conformal.rows import ScoredBatch
 
 # What the label model is worth in labeled rows. Its errors have long tails, so it narrows the
 # interval by less than it moves the estimate.

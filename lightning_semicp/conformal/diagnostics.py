@@ -2,22 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
-from scipy.special import betaincinv
 
 from lightning_semicp.conformal.conditions.bounds import ceiling_rank, labels_needed
 from lightning_semicp.conformal.drift import BINS, Drift
+from lightning_semicp.conformal.estimators.evidence import Evidence, binomial_interval
 from lightning_semicp.conformal.quantiles.grid import upper_edges
 from lightning_semicp.conformal.scores import THR, Place
+from lightning_semicp.conformal.state import State
 from lightning_semicp.serving.groups import Key
 from lightning_semicp.serving.messages import listed
 from lightning_semicp.serving.ranks import as_fraction, rows_needed
 from lightning_semicp.serving.sets import with_tolerance
 
-if TYPE_CHECKING:
-    from lightning_semicp.conformal.state import State
+_MANY_IGNORED = 0.05  # of the labeled positions
 
 
 @dataclass(frozen=True)
@@ -40,43 +39,28 @@ class Diagnostics:
     teacher_weight: float | None = None
 
 
-def binomial_interval(hits: float, rows: float, confidence: float = 0.95) -> tuple[float, float]:
-    """The Clopper-Pearson interval for a rate.
-
-    >>> [round(end, 3) for end in binomial_interval(45, 50)]
-    [0.782, 0.967]
-    """
-    tail = (1 - confidence) / 2
-    low = betaincinv(hits, rows - hits + 1, tail) if hits > 0 else 0
-    high = betaincinv(hits + 1, rows - hits, 1 - tail) if hits < rows else 1
-    return float(low), float(high)
-
-
 class Examination:
     """One method for each warning, which returns its message if it applies."""
 
-    def __init__(self, state: "State") -> None:
+    def __init__(self, state: State) -> None:
         self.state, self.settings, self.thresholds = state, state.settings, state.thresholds
-        self.rows, self.score = state.labeled.rows, state.settings.scorer.score
-        self.highest = self.score.highest(state.labeled.num_classes)
-        self.n_unlabeled = state.n_unlabeled
+        labeled, scorer = state.labeled, state.settings.scorer
+        self.rows, self.score, self.n_unlabeled = labeled.rows, scorer.score, state.n_unlabeled
+        self.unit, self.unsupported = state.settings.task.unit, state.cells.bounds.floor.isposinf()
         limits = with_tolerance(self.thresholds.categories)
-        self.covered = self.rows.scores <= limits[self.rows.category]
-        self.unit = "examples" if state.labeled.examples else "rows"
-        self.unsupported = state.cells.bounds.floor.isposinf()
-
-    def tally(self, holds: torch.Tensor) -> tuple[float, float]:
-        """For how many labeled rows something `holds`, and of how many; or so many examples."""
-        if (examples := self.state.labeled.examples) is None or self.rows.weight is None:
-            return int(holds.sum()), len(holds)
-        share = int((holds * self.rows.weight).sum()) / max(1, int(self.rows.weight.sum()))
-        return share * examples.equivalent, examples.equivalent
-
-    def told(self, hits: float, rows: float) -> str:
-        """A `tally` in words."""
-        if examples := self.state.labeled.examples:
-            return f"{hits / rows:.1%} of the true labels in {examples.count} labeled examples"
-        return f"{hits} of {rows} labeled rows"
+        self.evidence = Evidence(
+            self.settings.alpha,
+            self.settings.limits,
+            scorer,
+            self.settings.by_class,
+            state.class_names,
+            scorer.highest(labeled.num_classes),
+            state.n_unlabeled,
+            labeled.rows,
+            labeled.rows.scores <= limits[labeled.rows.category],
+            labeled.examples,
+            state.cells,
+        )
 
     def keys(self, mask: torch.Tensor) -> tuple[Key, ...]:
         groups = self.state.labeled.groups
@@ -139,7 +123,7 @@ class Examination:
         )
 
     def full_sets(self) -> str | None:
-        full = (self.thresholds.categories >= self.highest) & ~self.unsupported
+        full = (self.thresholds.categories >= self.evidence.highest) & ~self.unsupported
         if not full.any() or self.too_few_rows():
             return None
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
@@ -150,7 +134,7 @@ class Examination:
         )
 
     def contradicted(self) -> str | None:
-        (hits, rows), target = self.tally(self.covered), 1 - self.settings.alpha
+        (hits, rows), target = self.evidence.tally(self.evidence.covered), 1 - self.settings.alpha
         low, high = binomial_interval(hits, rows)
         # Floors and the ranks of small cells cover more than the target by design.
         aims_at_target = self.settings.min_coverage is None and self.settings.conditioning.marginal
@@ -159,8 +143,8 @@ class Examination:
         bound = "min_coverage" if high < target else "max_coverage"
         return (
             f"The labeled rows contradict the target of {target:.1%}: this threshold covers "
-            f"{self.told(hits, rows)} (95% interval {low:.1%} to {high:.1%}). Set `{bound}`, "
-            "or try `estimator='soft'` or a randomized score."
+            f"{self.evidence.in_words(hits, rows)} (95% interval {low:.1%} to {high:.1%}). "
+            f"Set `{bound}`, or try `estimator='soft'` or a randomized score."
         )
 
     def confident_empty(self) -> str | None:
@@ -177,6 +161,25 @@ class Examination:
         return (
             f"About {share:.0%} of sets will be empty, and they fall on the rows that the model "
             "is most confident about. Set `allow_empty=False`, or use `score='thr'`."
+        )
+
+    def one_class(self) -> str | None:
+        if not self.state.labeled.omissions.all_but_one_class:
+            return None
+        return (
+            f"With `ignore_index={self.settings.ignore_index}` only one class is left in the "
+            "labels, so no other is covered. If that value is a class, as in masks of 0 and 255, "
+            "make it 1 and leave `ignore_index` out."
+        )
+
+    def unmarked(self) -> str | None:
+        share = self.state.labeled.omissions.share
+        if share < _MANY_IGNORED or self.state.marked or not self.n_unlabeled:
+            return None
+        return (
+            f"The labels ignore {share:.0%} of their positions, but the unlabeled examples mark "
+            "none. Such positions, as sub-words or pixels with no data, then shift coverage. Pass "
+            "`unlabeled_mask`, or give unlabeled batches dummy labels with `ignore_index` there."
         )
 
     def shift(self) -> str | None:
@@ -212,22 +215,24 @@ WARNINGS: dict[str, Callable[[Examination], str | None]] = {
     "full_sets": Examination.full_sets,
     "contradicted": Examination.contradicted,
     "confident_empty": Examination.confident_empty,
+    "one_class": Examination.one_class,
+    "unmarked": Examination.unmarked,
     "shift": Examination.shift,
     "drift": Examination.drifted,
 }
 
 
-def diagnose(state: "State") -> Diagnostics:
+def diagnose(state: State) -> Diagnostics:
     exam = Examination(state)
-    covered = exam.covered
+    covered = exam.evidence.covered
     if not (state.settings.allow_empty or state.settings.by_class or state.settings.multilabel):
         covered = covered | exam.rows.correct  # then every set holds the top class
     found = {code: text for code, check in WARNINGS.items() if (text := check(exam))}
     return Diagnostics(
-        coverage_interval=binomial_interval(*exam.tally(covered)),
+        coverage_interval=binomial_interval(*exam.evidence.tally(covered)),
         fallback=exam.keys(state.thresholds.borrowed),
         drift=state.drift,
-        warnings=found | state.labeled.estimator.warnings(exam),
+        warnings=found | state.labeled.estimator.warnings(exam.evidence),
         teacher_weight=state.labeled.estimator.teacher_weight
         if state.labeled.teacher_form
         else None,

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import ForwardRecord
-from lightning_semicp.conformal.inputs.reader import Reader
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
 from lightning_semicp.serving.sets import with_tolerance
 
 
@@ -24,13 +23,6 @@ def forward_of(calibration: Calibration) -> ForwardRecord | None:
 def with_records(calibration: Calibration, **records: Any) -> Calibration:
     """The calibration with other `class_names`, `weights` or `forward`."""
     return Calibration(replace(calibration._state, **records))
-
-
-def reader_for(calibration: Calibration) -> Reader:
-    """A checker for a stream of the model's outputs; multi-label ones come one by one."""
-    settings = calibration.settings
-    width = None if settings.multilabel else calibration.num_classes
-    return Reader("logits", settings.scorer.probs, width)
 
 
 def sets_of(calibration: Calibration, x: Tensor, group_index: Tensor | None) -> Tensor:

@@ -1,11 +1,8 @@
 """Batches in, a calibration's state out. `calibrate` and the callback both run this.
 
-1. `read_labeled` scores the labeled rows, and fits the estimator to them.
-2. `read_unlabeled` streams the unlabeled rows through the estimator, which gives a distribution of
-   scores. The condition divides that into cells, and a cell's threshold is a quantile.
-
-Examples of many decisions first become a sample of rows, and then go the same way.
-Each process passes its own share of the batches, and all get the same result.
+A *task* turns outputs into rows. An *estimator* is fitted to the labeled rows, and gives a
+distribution of scores for the unlabeled ones. A *condition* divides that into cells, and a cell's
+threshold is a quantile. Each process passes its own share of the batches, and all get the same.
 """
 
 from collections.abc import Iterable
@@ -15,30 +12,22 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.conditions.bounds import Bounds
-from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.conditions.groups import Categories, Centroids
 from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.estimators.base import Context
-from lightning_semicp.conformal.inputs.examples import ExampleSampler
-from lightning_semicp.conformal.inputs.positions import counted_rows
-from lightning_semicp.conformal.inputs.reader import Batch, Reader, no_labels_error
-from lightning_semicp.conformal.inputs.rows import (
-    LabeledRows,
-    ScoredBatch,
-    summarize,
-    summarize_labeled,
-)
-from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions, read_teacher
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.checker import OutputChecker
+from lightning_semicp.conformal.inputs.teacher import TeacherReader, as_opinions
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
+from lightning_semicp.conformal.rows import ScoredBatch, summarize
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.state import Labeled, State
-from lightning_semicp.serving.groups import Key
+from lightning_semicp.conformal.state import State
+from lightning_semicp.conformal.tasks.known import Job, Labeled, UnlabeledPart
 
 
-class Watcher(Protocol):
+class Observer(Protocol):
     def add(self, batch: ScoredBatch) -> None: ...
 
     def close(self, context: Context) -> None: ...
@@ -52,154 +41,95 @@ def read_labeled(
     processes: ProcessGroup = ALONE,
 ) -> tuple[Labeled, ScoredBatch]:
     """What is kept of all processes' labeled rows, and this process's own."""
-    groups: tuple[Key, ...] = ()
-    form = examples = None
-    if settings.layout.dense:
-        sampler = ExampleSampler("labeled_logits", settings, None)
-        sampled = sampler.read(batches, processes)
-        (rows, labels, x), num_classes = sampled.labeled(device), sampled.num_classes or 0
-        examples, chosen = sampler.summary(sampled, rows, processes), rows.chosen
-        x = x if len(chosen) == len(x) else x[chosen.cpu()]
-        own_rows = ScoredBatch(x, rows[chosen], labels[chosen])
-    else:
-        own_rows, rows, groups, form = _plain_rows(batches, settings, device, centroids, processes)
-        num_classes = own_rows.x.shape[1]
-
-    context = context_for(settings, num_classes, len(groups), device, processes)
-    estimator = settings.estimator_class().fit(own_rows, replace(context, examples=examples))
-    rows = rows.map(processes.cat)
-    rows = rows[rows.canonical_order()].map(Tensor.cpu)
-    return Labeled(num_classes, rows, groups, centroids, estimator, form, examples), own_rows
-
-
-def _plain_rows(
-    batches: Iterable[Batch],
-    settings: Settings,
-    device: torch.device,
-    centroids: Centroids | None,
-    processes: ProcessGroup,
-) -> tuple[ScoredBatch, LabeledRows, tuple[Key, ...], str | None]:
-    reader = Reader("labeled_logits", settings.scorer.probs)
-    categories = Categories("labeled_groups", settings.conditioning, (), centroids)
-    parts, opinions = [], []
-    with processes.together():
-        for batch in _counted(batches, settings):
-            x = off_mps(reader.outputs(batch.outputs)).to(device, copy=True)
-            labels, own = reader.labels(batch.labels, x), categories.of(batch, len(x), device)
-            parts.append((x, labels, labels if own is None else own))
-            if batch.teacher is not None:
-                opinions.append(as_opinions("labeled_teacher", batch.teacher, x).clone())
-    reader.close(processes)
-    if not reader.rows or (num_classes := reader.num_classes) is None:
-        raise no_labels_error()
-    groups, renumbering = categories.agree(processes, device)
-
-    none = torch.zeros(0, dtype=torch.long, device=device)
-    parts = parts or [(torch.zeros(0, num_classes, device=device), none, none)]
-    x, labels, category = (torch.cat(column) for column in zip(*parts, strict=True))
-    category = category if renumbering is None else renumbering[category]
-    rows = summarize_labeled(settings.scorer, x, labels, category)
-    form, teacher = read_teacher(opinions, x, processes)
-    return ScoredBatch(x, rows, labels, teacher=teacher), rows, groups, form
+    job = settings.job(device, processes)
+    known, own_rows = settings.task.labeled_rows(iter(batches), job, centroids)
+    context = replace(job.context(known.num_classes, len(known.groups)), examples=known.examples)
+    return replace(known, estimator=settings.estimator_class().fit(own_rows, context)), own_rows
 
 
 def read_unlabeled(
     batches: Iterable[Batch],
-    labeled: Labeled,
+    known: Labeled,
     settings: Settings,
     device: torch.device,
     processes: ProcessGroup = ALONE,
-    watcher: Watcher | None = None,
+    observer: Observer | None = None,
 ) -> State:
-    """The state for these unlabeled rows, each batch of which is also shown to `watcher`."""
-
-    def context() -> Context:
-        return context_for(
-            settings, labeled.num_classes, len(categories.numbers), device, processes
-        )
-
-    scorer, estimator = settings.scorer, labeled.estimator
-    batches, sampled = batches if estimator.uses_unlabeled else (), None
-    if settings.layout.dense:
-        sampler = ExampleSampler("unlabeled_logits", settings, labeled.num_classes)
-        sampled = sampler.read(batches, processes)
-    batches = sampled.as_batches(settings) if sampled else _counted(batches, settings)
-
-    reader = Reader("unlabeled_logits", scorer.probs, None if sampled else labeled.num_classes)
-    categories = Categories(
-        "unlabeled_groups", settings.conditioning, labeled.groups, labeled.centroids
+    """The state for these unlabeled rows, each batch of which is also shown to `observer`."""
+    task, job, estimator = settings.task, settings.job(device, processes), known.estimator
+    reader = task.reader("unlabeled_logits", job.scorer.probs, known.num_classes)
+    unlabeled = task.unlabeled_rows(
+        iter(batches if estimator.uses_unlabeled else ()), reader, known, job
     )
-    form = labeled.teacher_form
-    teacher = None if form is None else TeacherReader("unlabeled_teacher", form)
-    summary = estimator.start(context())
-    confidence = confidence_histogram(torch.zeros(0, dtype=torch.float64, device=device))
+    stream = _Stream(known, job, reader.checker)
+
+    summary = estimator.start(stream.context())
     with processes.together():
-        for batch in batches:
-            x = reader.unscanned_outputs(batch.outputs)
-            x = x if x.device.type == "mps" else x.to(device)
-            rows = summarize(scorer, x, categories.of(batch, len(x), device))
-            reader.scan(rows.pseudo_score)
-            confidence += confidence_histogram(rows.pseudo_score)
-            scored = ScoredBatch(x, rows)
-            if teacher is not None:
-                opinions = as_opinions(teacher.name, batch.teacher, off_mps(x))
-                scored = scored._replace(teacher=teacher.logs(opinions, labeled.num_classes))
-            estimator.add(summary, scored, context())
-            if watcher is not None:
-                watcher.add(
-                    scored._replace(x=sampled.columns["x"])
-                    if sampled and scorer.multilabel
-                    else scored
+        for part in unlabeled.parts:
+            batch = stream.scored(part)
+            estimator.add(summary, batch, stream.context())
+            if observer is not None:
+                observer.add(
+                    batch if part.predictable is None else batch._replace(x=part.predictable)
                 )
-    reader.close(processes)
-    if teacher is not None:
-        teacher.close(processes)
-    groups, renumbering = categories.agree(processes, device)
-    labeled = labeled.regrouped(groups) if groups else labeled
+    totals = reader.close(processes)
+    known, context = stream.close(unlabeled.row_weight)
+    if observer is not None:
+        observer.close(context)
 
-    final = context_for(settings, labeled.num_classes, len(groups), device, processes)
-    weight = sampled.row_weight if sampled else 1
-    final = replace(
-        final, renumbering=renumbering, examples=labeled.examples, unlabeled_weight=weight
+    rows = known.rows.map(lambda column: column.to(device))
+    scores: ScoreEstimate = PooledScores.of(rows)
+    if totals.examples:
+        scores = known.estimator.estimate(summary, rows, context)
+    bounds = known.bounds if job.limits.given else None
+    cells = job.condition.divide(
+        scores, PooledScores.of(rows), context.num_categories, job.limits, settings.seed, bounds
     )
-    if watcher is not None:
-        watcher.close(final)
-    known = labeled.rows.map(lambda column: column.to(device))
-    estimate: ScoreEstimate = PooledScores.of(known)
-    if reader.rows:
-        estimate = labeled.estimator.estimate(summary, known, final)
-    cells = Cells.of(
-        estimate,
-        PooledScores.of(known),
-        final.num_categories,
-        settings,
-        _risk_bounds(labeled, settings, device),
-    )
-    count = sampled.examples if sampled else reader.rows
-    return State(settings, labeled, processes.sum(confidence).cpu(), count, cells.thinned(settings))
+    cells = cells.thinned(settings.alpha, settings.interpolate, task.detail)
+    confidence = processes.sum(stream.confidence).cpu()
+    return State(settings, known, confidence, totals.examples, cells, marked=totals.ignored > 0)
 
 
-def context_for(
-    settings: Settings,
-    num_classes: int,
-    num_groups: int,
-    device: torch.device,
-    processes: ProcessGroup = ALONE,
-) -> Context:
-    condition = settings.conditioning
-    count = num_classes if condition.by_class else max(1, num_groups)
-    by_class = condition.by_class and not settings.multilabel  # there, each label is a row
-    return Context(settings.scorer, condition.marginal, by_class, count, device, processes)
+class _Stream:
+    """Scores unlabeled rows as they come, and learns their groups and their confidence."""
 
+    def __init__(self, known: Labeled, job: Job, checker: OutputChecker) -> None:
+        self._known, self._job, self._checker = known, job, checker
+        self._categories = Categories(
+            "unlabeled_groups", job.condition, known.groups, known.centroids
+        )
+        form = known.teacher_form
+        self._teacher = None if form is None else TeacherReader("unlabeled_teacher", form)
+        none = torch.zeros(0, dtype=torch.float64, device=job.device)
+        self.confidence: Tensor = confidence_histogram(none)
 
-def _counted(batches: Iterable[Batch], settings: Settings) -> Iterable[Batch]:
-    return (counted_rows(batch, settings.ignore_index) for batch in batches)
+    def context(self) -> Context:
+        return self._job.context(self._known.num_classes, len(self._categories.numbers))
 
+    def scored(self, part: UnlabeledPart) -> ScoredBatch:
+        x, device = self._checker.unscanned(part.batch.outputs), self._job.device
+        x = x if x.device.type == "mps" else x.to(device)
+        if part.categories is None:
+            rows = summarize(self._job.scorer, x, self._categories.of(part.batch, len(x), device))
+        else:
+            rows = summarize(self._job.scorer, x, part.categories.to(device))
+        self._checker.scan(rows.pseudo_score)
+        self.confidence += confidence_histogram(rows.pseudo_score)
+        if self._teacher is None:
+            return ScoredBatch(x, rows)
+        opinions = as_opinions(self._teacher.name, part.batch.teacher, off_mps(x))
+        return ScoredBatch(x, rows, teacher=self._teacher.logs(opinions, self._known.num_classes))
 
-def _risk_bounds(
-    labeled: Labeled, settings: Settings, device: torch.device
-) -> tuple[Bounds, Bounds] | None:
-    if labeled.examples is None or not settings.bounded:
-        return None
-    marginal, own = labeled.examples.bounds
-    return marginal.to(device), own.to(device)
+    def close(self, row_weight: int) -> tuple[Labeled, Context]:
+        """The labeled rows and the context, once the processes have agreed on the groups."""
+        known, job = self._known, self._job
+        if self._teacher is not None:
+            self._teacher.close(job.processes)
+        groups, renumbering = self._categories.agree(job.processes, job.device)
+        context = replace(
+            job.context(known.num_classes, len(groups)),
+            renumbering=renumbering,
+            examples=known.examples,
+            unlabeled_weight=row_weight,
+        )
+        return known.regrouped(groups) if groups else known, context

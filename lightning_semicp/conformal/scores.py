@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -35,16 +35,19 @@ _SURE = 1e-3  # below this, a row's mass outside the top class is too small to g
 class Scorer(Scoring):
     """A score, applied to tensors on any device."""
 
+    rate: Tensor | None = None  # for graphs; see `_rate`
+
     def for_graphs(self) -> "Scorer":
         """With tensors for its constants, since the ONNX exporter rounds floats to float32."""
         score = copy.copy(self.score)
         for field in fields(score):
             if isinstance(value := getattr(score, field.name), float):
                 object.__setattr__(score, field.name, torch.tensor(value, dtype=torch.float64))
-        rate = torch.tensor(self._rate(), dtype=torch.float64)
-        return _GraphScorer(score, self.probs, self.temperature, self.seed, self.multilabel, rate)
+        return replace(self, score=score, rate=torch.tensor(self._rate(), dtype=torch.float64))
 
     def _rate(self) -> float | Tensor:
+        if self.rate is not None:
+            return self.rate
         # Base 2, because on most CPUs `exp2` is up to three times as fast as `exp`.
         return self.temperature if self.probs else math.log2(math.e) / self.temperature
 
@@ -67,12 +70,8 @@ class Scorer(Scoring):
     def pseudo_scores(self, x: Tensor) -> Tensor:
         """THR's pseudo score [B], the probability outside the top class; NaN with no softmax.
 
-        Every other score's pseudo score is a function of it. A multi-label row's is the score of
-        its label, true or not.
+        Every other score's pseudo score is a function of it.
         """
-        if self.multilabel:
-            masses = _exp2(self.log_masses(off_mps(x)))
-            return masses[:, 0] / masses.sum(1)
         rest = off_mps(chunked(partial(self._rest, Scratch()), x)).double()
         return rest / (1 + rest)
 
@@ -123,10 +122,7 @@ class Scorer(Scoring):
         return scores
 
     def of_classes(self, x: Tensor) -> Tensor:
-        """The score of every class [B, K]; if multi-label, from one sigmoid output each."""
-        if self.multilabel:
-            pairs = as_outputs("logits", x.reshape(-1), self.probs)
-            return self.pseudo_scores(pairs).reshape(x.shape)
+        """The score of every class [B, K]."""
         if not isinstance(self.score, THR):
             rising, classes = sort_with_classes(x)
             scores = self.of_sorted(self.log_masses(rising, rising[:, -1:]), self.draws(x))
@@ -136,13 +132,56 @@ class Scorer(Scoring):
         rest = others.sum(1, keepdim=True)
         return others.div_(-1 - rest).add_(1).scatter_(1, top, rest / (1 + rest))
 
+    def of_labels(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `value` and `slope` of each label's score [B], and whether it is the top class."""
+
+        def terms(part: Tensor, own: Tensor) -> Tensor:
+            place, score = self.place_of(part, own), self.score
+            return torch.stack([score.value(place), score.slope(place) * score.randomized], 1)
+
+        value, slope = chunked(terms, x, labels).T.contiguous()
+        return value, slope, top_class(x) == labels
+
+    def probabilities(self, x: Tensor) -> Tensor:
+        masses = self.log_masses(x).exp2_()
+        return (masses / masses.sum(1, keepdim=True)).to(x.dtype)
+
+    def is_broken(self, x: Tensor) -> Tensor:
+        """Which rows of outputs [..., K] have no softmax. One output is a sigmoid's."""
+        largest = x.amax(-1)
+        return largest.isnan() if x.shape[-1] == 1 else ~largest.isfinite()
+
+    def highest(self, num_classes: int) -> float:
+        return self.score.highest(max(2, num_classes))
+
 
 @dataclass(frozen=True)
-class _GraphScorer(Scorer):
-    rate: Tensor
+class SigmoidScorer(Scorer):
+    """For multi-label outputs. Each is a row of two classes, a label's absence and its presence."""
 
-    def _rate(self) -> Tensor:
-        return self.rate
+    def pseudo_scores(self, x: Tensor) -> Tensor:
+        """The score [B] that each row's label has if it is true."""
+        masses = _exp2(self.log_masses(off_mps(x)))
+        return masses[:, 0] / masses.sum(1)
+
+    def of_classes(self, x: Tensor) -> Tensor:
+        return self.pseudo_scores(self._pairs(x)).reshape(x.shape)
+
+    def of_labels(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scores = self.pseudo_scores(x)
+        return scores, torch.zeros_like(scores), labels == 1
+
+    def probabilities(self, x: Tensor) -> Tensor:
+        return super().probabilities(self._pairs(x))[:, 1].reshape(x.shape)
+
+    def is_broken(self, x: Tensor) -> Tensor:
+        return x.amax(-1).isnan()
+
+    def _pairs(self, x: Tensor) -> Tensor:
+        return as_outputs("logits", x.reshape(-1), self.probs)
+
+
+_GraphScorer = Scorer  # as pickles of release 2 name it
 
 
 def _exp2(logs: Tensor) -> Tensor:

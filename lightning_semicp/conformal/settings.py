@@ -1,16 +1,24 @@
 """The method's keywords, which `calibrate`, the callback and the command line share."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+import torch
+
 from lightning_semicp.conformal.conditions.base import Condition
+from lightning_semicp.conformal.conditions.bounds import Limits
 from lightning_semicp.conformal.conditions.registry import CONDITIONS
 from lightning_semicp.conformal.estimators.base import Estimator
 from lightning_semicp.conformal.estimators.registry import ESTIMATORS
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.scores import Scorer
+from lightning_semicp.conformal.tasks.base import Task
+from lightning_semicp.conformal.tasks.known import Job
+from lightning_semicp.conformal.tasks.registry import task_for
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.layout import Layout
-from lightning_semicp.serving.scores import THR, Score, as_score
+from lightning_semicp.serving.scores import Score, as_score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,34 +88,25 @@ class Settings:
             )
         for name, value in clean.items():
             object.__setattr__(self, name, value)
-        if self.layout.dense:
-            self._check_dense()
+        self.task.check_settings(as_score(self.score), self.conditioning, self.limits)
 
-    def _check_dense(self) -> None:
-        available = self.conditioning.takes_positions
-        refusals = {
-            "`confidence` rests on a law for independent rows": self.confidence is not None,
-            f"`condition={self.condition!r}` is not available": not available,
-            f"`score={self.scorer.score}` ranks classes that exclude each other, so use 'thr'": (
-                self.multilabel and not isinstance(self.score, THR)
-            ),
-        }
-        for reason in (reason for reason, applies in refusals.items() if applies):
-            raise ValueError(f"With `class_dim` or `multilabel`, {reason}.")
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """Those that a function with a keyword for each setting was given."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     @property
     def layout(self) -> Layout:
         return Layout(self.class_dim, self.multilabel)
 
     @property
+    def task(self) -> Task:
+        return task_for(self.layout, self.ignore_index)
+
+    @property
     def scorer(self) -> Scorer:
-        return Scorer(
-            as_score(self.score),
-            self.inputs == "probs",
-            self.temperature,
-            self.seed,
-            self.multilabel,
-        )
+        kind, probs = self.task.answers.scorer_class, self.inputs == "probs"
+        return kind(as_score(self.score), probs, self.temperature, self.seed, self.multilabel)
 
     @property
     def by_class(self) -> bool:
@@ -123,11 +122,15 @@ class Settings:
         return ESTIMATORS[self.estimator]
 
     @property
-    def bounded(self) -> bool:
-        return self.min_coverage is not None or self.max_coverage is not None
+    def limits(self) -> Limits:
+        return Limits(self.min_coverage, self.confidence, self.max_coverage)
+
+    def job(self, device: torch.device, processes: ProcessGroup = ALONE) -> Job:
+        keeps_outputs = self.estimator_class.reads_outputs
+        return Job(self.scorer, self.conditioning, self.limits, keeps_outputs, device, processes)
 
     def check_takes_teacher(self) -> None:
-        if self.layout.dense:
+        if not self.task.takes_teacher:
             raise ValueError("With `class_dim` or `multilabel`, a teacher is not available.")
         if not self.estimator_class.takes_teacher:
             raise ValueError(

@@ -7,42 +7,11 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions.cells import Cells, Thresholds
-from lightning_semicp.conformal.conditions.groups import Centroids
-from lightning_semicp.conformal.drift import Drift, confidence_histogram
-from lightning_semicp.conformal.estimators.base import Estimator
-from lightning_semicp.conformal.inputs.examples import Examples
+from lightning_semicp.conformal.drift import Drift
 from lightning_semicp.conformal.inputs.models import ForwardRecord
-from lightning_semicp.conformal.inputs.rows import LabeledRows
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
-from lightning_semicp.serving.groups import Key, index_among
-
-
-@dataclass(frozen=True)
-class Labeled:
-    """All that is kept of the labeled rows: enough to calibrate with any unlabeled ones."""
-
-    num_classes: int
-    rows: LabeledRows  # in canonical order, on the CPU
-    groups: tuple[Key, ...]  # sorted; empty unless the condition is "group"
-    centroids: Centroids | None
-    estimator: Estimator  # fitted to them
-    teacher_form: str | None = None  # that of the teacher's opinions, if there was one
-    examples: Examples | None = None  # if the rows are a sample of their positions
-
-    @property
-    def count(self) -> int:
-        return self.examples.count if self.examples else len(self.rows)
-
-    @property
-    def confidence(self) -> Tensor:
-        return confidence_histogram(self.rows.pseudo_score[self.rows.chosen])
-
-    def regrouped(self, groups: tuple[Key, ...]) -> "Labeled":
-        """The same rows, numbered among more `groups`."""
-        numbers = torch.from_numpy(index_among(groups, self.groups))
-        rows = replace(self.rows, category=numbers[self.rows.category])
-        return replace(self, rows=rows, groups=groups, estimator=self.estimator.regrouped(numbers))
+from lightning_semicp.conformal.tasks.known import Labeled
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
 
 
 @dataclass(frozen=True)
@@ -58,6 +27,7 @@ class State:
     weights: WeightChecksums | None = None
     forward: ForwardRecord | None = None
     drift: Drift | None = None
+    marked: bool = True  # whether the user left out any position of the unlabeled examples
 
     def with_records_of(self, other: "State") -> "State":
         """This state, for the model that `other` was made for."""

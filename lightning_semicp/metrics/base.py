@@ -1,34 +1,48 @@
 """What the metrics share: integer states, and input checks that wait until `compute`."""
 
 from abc import abstractmethod
+from inspect import cleandoc, signature
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_semicp.conformal.inputs.tensors import bad_labels_message
-from lightning_semicp.metrics.functional import Labels, as_rows, as_sets, labels_for
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.tasks.reading import Decisions
+from lightning_semicp.conformal.tasks.registry import task_for
+from lightning_semicp.metrics.functional import as_sets
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.layout import Layout
+
+_KEYWORDS = {
+    "num_classes": "The number of columns in the sets.",
+    "num_groups": "The number of groups.",
+    "alpha": "The share of rows whose set may miss the true class.",
+    "ignore_index": "Rows with this label are left out.",
+    "class_dim": "Where the classes are, in sets for each pixel or token. Each position is a row.",
+    "multilabel": "Labels are 0 or 1 for each class, and coverage is that of the true ones.",
+    "kwargs": "Those of any torchmetrics `Metric`.",
+}
 
 
 class SetMetric(Metric):
     """Counts rows and faults. Looking at the faults in `update` would stall a GPU.
 
     States are replaced and never changed in place, which a state made in inference mode forbids.
-
-    Args:
-        ignore_index: Rows with this label are left out.
-        class_dim: Where the classes are, in sets for each pixel or token. Each position is a row.
-        multilabel: Labels are 0 or 1 for each class, and coverage is that of the true ones.
-        **kwargs: Those of any torchmetrics `Metric`.
     """
 
     is_differentiable = False
     full_state_update = False
     plot_lower_bound = 0.0
     bad_entries: Tensor
+
+    def __init_subclass__(cls) -> None:
+        """Let `help` explain the keywords that all metrics take."""
+        super().__init_subclass__()
+        names = [name for name in signature(cls.__init__).parameters if name in _KEYWORDS]
+        lines = "".join(f"    {name}: {_KEYWORDS[name]}\n" for name in names)
+        cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n\nArgs:\n{lines}"
 
     def __init__(
         self,
@@ -41,19 +55,21 @@ class SetMetric(Metric):
         super().__init__(**kwargs)
         self.layout = Layout(class_dim, multilabel)
         self.ignore_index = checks.optional_integer("ignore_index", ignore_index)
+        self.task = task_for(self.layout, self.ignore_index)
         self._value_type = torch.float32
         self._add_counts("bad_entries")
         # A `MetricCollection` merges metrics whose states have equal names and, after one batch,
         # equal values. So metrics that may count differently later have states of other names.
         if ignore_index is not None:
             self._add_counts(f"ignoring_{ignore_index}".replace("-", "minus_"))
-        if self.layout.dense:
+        if self.layout != Layout():
             self._add_counts(f"layout_{class_dim}_{multilabel}".replace("-", "minus_"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A metric that release 1 pickled lacks these attributes."""
+        """A metric that an earlier release pickled lacks some attributes."""
         defaults = {"layout": Layout(), "ignore_index": None, "_value_type": torch.float32}
         super().__setstate__(defaults | state)
+        self.task = task_for(self.layout, self.ignore_index)
 
     def compute(self) -> Tensor:
         self._check()
@@ -71,12 +87,15 @@ class SetMetric(Metric):
     def _add_counts(self, name: str, *shape: int) -> None:
         self.add_state(name, torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
-    def _sets(self, sets: Any) -> tuple[Tensor, Tensor]:
-        """The sets in their own shape, and as rows [R, K]."""
+    def _read(self, sets: Any, labels: Any) -> Decisions:
         clean, bad = as_sets(sets)
-        rows = as_rows(clean, self.layout)
+        if clean.ndim != 2 and self.layout.class_dim is None:
+            raise ValueError(
+                f"`sets` must be bool [B, K], as `predict` returns, but has shape "
+                f"{list(clean.shape)}. For sets by pixel or token, give the metric `class_dim`."
+            )
         self.bad_entries = self.bad_entries + bad
-        return clean, rows
+        return self.task.read(Batch(clean, labels), name="sets")
 
     def _check(self) -> None:
         if self.bad_entries:
@@ -108,25 +127,19 @@ class CoverageMetric(SetMetric):
         counts: Tensor = getattr(self, self._state)
         return counts
 
-    def _rows(self, sets: Any, labels: Any) -> tuple[Tensor, Labels]:
-        whole, rows = self._sets(sets)
-        return rows, labels_for(whole, labels, self.layout, self.ignore_index)
-
-    def _tally(self, sets: Tensor, labels: Labels, cells: Tensor | None) -> None:
-        """Count the rows in their `cells` [R], or with None in their labels' cells."""
-        values, counted, bad = labels
-        self.bad_labels = self.bad_labels + bad
-        if self.layout.multilabel:
-            rows = torch.stack([sets & values, values]).sum(1 if cells is None else 2)
-            cells = torch.arange(sets.shape[1], device=sets.device) if cells is None else cells
-        else:
-            rows = torch.stack([sets.gather(1, values[:, None])[:, 0] & counted, counted]).long()
-        counts = self.counts.index_add(1, values if cells is None else cells, rows)
-        setattr(self, self._state, counts)
+    def _tally(self, decisions: Decisions, cells: Tensor | None) -> None:
+        """Count the true labels in their rows' `cells` [R], or with None in their classes."""
+        if decisions.labels is None or decisions.invalid is None:
+            raise ValueError(f"{type(self).__name__} needs `labels`, but got None.")
+        self.bad_labels = self.bad_labels + decisions.invalid.sum()
+        sets, labels = decisions.outputs.flatten(0, 1), decisions.labels.flatten(0, 1)
+        classes, true = self.task.answers.truths(labels)
+        cells = classes if cells is None else cells[:, None]
+        both = torch.stack([self.task.answers.hits(sets, labels), true]).long()
+        rows = both.sum_to_size(2, *cells.shape).flatten(1)
+        setattr(self, self._state, self.counts.index_add(1, cells.flatten(), rows))
 
     def _check(self) -> None:
         super()._check()
         if self.bad_labels:
-            raise ValueError(
-                bad_labels_message("labels", int(self.bad_labels), None, self.layout.multilabel)
-            )
+            raise ValueError(self.task.answers.invalid_message("labels", int(self.bad_labels)))

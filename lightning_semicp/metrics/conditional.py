@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.conformal.inputs.tensors import ArrayLike, as_tensor
 from lightning_semicp.metrics.base import CoverageMetric
 from lightning_semicp.metrics.functional import coverages, signed_gaps
 from lightning_semicp.serving import checks
@@ -15,17 +15,26 @@ _ROUNDING = 1e-9  # points; a coverage of exactly 1 - alpha is not under the tar
 
 
 class _ByClass(CoverageMetric):
-    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        num_classes: int,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__("class", checks.whole("num_classes", num_classes, least=1), **kwargs)
         self.num_classes = num_classes
 
-    def update(self, sets: Any, labels: Any) -> None:
-        sets, labels = self._rows(sets, labels)
-        if sets.shape[1] != self.num_classes:
+    def update(self, sets: ArrayLike, labels: ArrayLike) -> None:
+        decisions = self._read(sets, labels)
+        if (found := decisions.outputs.shape[2]) != self.num_classes:
             raise ValueError(
-                f"`sets` has {sets.shape[1]} classes, but `num_classes` is {self.num_classes}."
+                f"`sets` has {found} classes, but `num_classes` is {self.num_classes}."
             )
-        self._tally(sets, labels, None)
+        self._tally(decisions, None)
 
 
 class WorstClassCoverage(_ByClass):
@@ -42,7 +51,17 @@ class ClassCovGap(_ByClass):
 
     higher_is_better = False
 
-    def __init__(self, num_classes: int, alpha: float = 0.1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        num_classes: int,
+        alpha: float = 0.1,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__(num_classes, **kwargs)
         self.alpha = checks.proportion("alpha", alpha)
 
@@ -63,22 +82,32 @@ class GroupCovGap(CoverageMetric):
     higher_is_better = False
     bad_groups: Tensor
 
-    def __init__(self, num_groups: int, alpha: float = 0.1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        num_groups: int,
+        alpha: float = 0.1,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__("group", checks.whole("num_groups", num_groups, least=1), **kwargs)
         self.num_groups, self.alpha = num_groups, checks.proportion("alpha", alpha)
         self._add_counts("bad_groups")
 
-    def update(self, sets: Any, labels: Any, groups: Any) -> None:
-        examples = len(torch.atleast_1d(sets := as_tensor("sets", sets)))
-        sets, labels = self._rows(sets, labels)
-        groups = as_tensor("groups", groups).to(sets.device).flatten()
-        if 0 < len(groups) == examples < len(sets):  # one for all of an example's positions
-            groups = groups.repeat_interleave(len(sets) // examples)
-        if len(groups) != len(sets):
-            raise ValueError(f"`groups` has {len(groups)} entries for {len(sets)} sets.")
-        cells = groups.long().clamp(0, self.num_groups - 1)
-        self.bad_groups = self.bad_groups + ((cells != groups) & labels.counted).sum()
-        self._tally(sets, labels, cells)
+    def update(self, sets: ArrayLike, labels: ArrayLike, groups: ArrayLike) -> None:
+        decisions = self._read(sets, labels)
+        counted = decisions.mask.flatten()
+        numbers = as_tensor("groups", groups).to(counted.device).flatten()
+        if len(numbers) == len(decisions.outputs):  # one for all of an example's positions
+            numbers = numbers.repeat_interleave(decisions.outputs.shape[1])
+        if len(numbers) != len(counted):
+            raise ValueError(f"`groups` has {len(numbers)} entries for {len(counted)} sets.")
+        cells = numbers.long().clamp(0, self.num_groups - 1)
+        self.bad_groups = self.bad_groups + ((cells != numbers) & counted).sum()
+        self._tally(decisions, cells)
 
     def _check(self) -> None:
         super()._check()
@@ -100,15 +129,23 @@ class SSCV(CoverageMetric):
 
     higher_is_better = False
 
-    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__("stratum", len(_STRATUM_ENDS) + 1, **kwargs)
         self.alpha = checks.proportion("alpha", alpha)
 
-    def update(self, sets: Any, labels: Any) -> None:
-        sets, labels = self._rows(sets, labels)
-        size = sets.sum(1)
-        strata = torch.stack([size > end for end in _STRATUM_ENDS]).sum(0)
-        self._tally(sets, labels, strata)
+    def update(self, sets: ArrayLike, labels: ArrayLike) -> None:
+        decisions = self._read(sets, labels)
+        size = decisions.outputs.sum(2).flatten()
+        self._tally(decisions, torch.stack([size > end for end in _STRATUM_ENDS]).sum(0))
 
     def _value(self) -> Tensor:
         return signed_gaps(self.counts, self.alpha).abs().max() / 100

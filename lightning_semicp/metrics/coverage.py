@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.inputs.tensors import ArrayLike
 from lightning_semicp.metrics.base import CoverageMetric
 from lightning_semicp.metrics.functional import coverages, signed_gaps
 from lightning_semicp.serving import checks
@@ -17,12 +18,20 @@ class Coverage(CoverageMetric):
     tensor(0.5000)
     """
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__("marginal", 1, **kwargs)
 
-    def update(self, sets: Any, labels: Any) -> None:
-        sets, labels = self._rows(sets, labels)
-        self._tally(sets, labels, sets.new_zeros(len(sets), dtype=torch.long))
+    def update(self, sets: ArrayLike, labels: ArrayLike) -> None:
+        decisions = self._read(sets, labels)
+        self._tally(decisions, torch.zeros_like(decisions.mask, dtype=torch.long).flatten())
 
     def _value(self) -> Tensor:
         return coverages(self.counts)[0]
@@ -37,7 +46,16 @@ class CovGap(Coverage):
 
     higher_is_better = False
 
-    def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__(**kwargs)
         self.alpha = checks.proportion("alpha", alpha)
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_semicp.conformal.inputs.tensors import ArrayLike
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.metrics.base import SetMetric
-from lightning_semicp.metrics.functional import counted_rows, labels_for
 
 
 class _SizeMetric(SetMetric):
@@ -16,18 +16,22 @@ class _SizeMetric(SetMetric):
     empty: Tensor
     singletons: Tensor
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *,
+        ignore_index: int | None = None,
+        class_dim: int | None = None,
+        multilabel: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"ignore_index": ignore_index, "class_dim": class_dim, "multilabel": multilabel}
         super().__init__(**kwargs)
         for name in ("rows", "members", "empty", "singletons"):
             self._add_counts(name)
 
-    def update(self, sets: Any, labels: Any = None) -> None:
-        whole, sets = self._sets(sets)
-        if self.layout.dense and labels is not None and self.ignore_index is not None:
-            counted = labels_for(whole, labels, self.layout, self.ignore_index).counted
-        else:
-            counted = counted_rows(labels, sets, self.ignore_index)
-        size = sets.sum(1)
+    def update(self, sets: ArrayLike, labels: ArrayLike | None = None) -> None:
+        decisions = self._read(sets, None if self.ignore_index is None else labels)
+        size, counted = decisions.outputs.sum(2), decisions.mask
         self.rows = self.rows + counted.sum()
         self.members = self.members + (size * counted).sum()
         self.empty = self.empty + ((size == 0) & counted).sum()

@@ -31,7 +31,7 @@ from lightning_semicp.serving.files import (
 
 
 @dataclass(frozen=True)
-class Run:
+class ComparedRun:
     name: str
     report: Report
 
@@ -45,7 +45,7 @@ class Run:
         return self.report.figures[self.role]
 
 
-def find_runs(roots: Iterable[StrPath]) -> tuple[list[Run], dict[str, str]]:
+def find_runs(roots: Iterable[StrPath]) -> tuple[list[ComparedRun], dict[str, str]]:
     """The finished runs below `roots`, and for each other run the reason to skip it."""
     folders: dict[Location, Location] = {}
     for root in roots:
@@ -57,7 +57,7 @@ def find_runs(roots: Iterable[StrPath]) -> tuple[list[Run], dict[str, str]]:
     for folder in folders.values():
         name = re.sub(r"(?<=.)[/\\]semicp$", "", str(folder))
         try:
-            runs.append(Run(name, _finished_report(folder)))
+            runs.append(ComparedRun(name, _finished_report(folder)))
         except Exception as error:  # whatever is wrong with one run, the others are of use
             skipped[name] = str(error)
     return runs, skipped
@@ -86,7 +86,7 @@ def _finished_report(folder: Location) -> Report:
     return report
 
 
-def print_runs(runs: list[Run]) -> None:
+def print_runs(runs: list[ComparedRun]) -> None:
     header = ["run", "alpha", "score", "estimator", "condition", "n", "N", "rows"]
     header += [
         "coverage (95% interval)",
@@ -127,7 +127,7 @@ def print_runs(runs: list[Run]) -> None:
     print_table(header, rows)
 
 
-def write_runs(runs: list[Run], path: StrPath) -> None:
+def write_runs(runs: list[ComparedRun], path: StrPath) -> None:
     records = [
         {"run": run.name}
         | run.report.settings.flat()
@@ -147,7 +147,7 @@ def write_runs(runs: list[Run], path: StrPath) -> None:
     write_csv(path, [header, *([record.get(key) for key in header] for record in records)])
 
 
-def plot_runs(runs: list[Run]) -> Figure:
+def plot_runs(runs: list[ComparedRun]) -> Figure:
     """Coverage with its interval, and set size, for each run beside its split baseline."""
     figure = Figure(figsize=(10, 1.5 + 0.4 * len(runs)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)

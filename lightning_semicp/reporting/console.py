@@ -44,7 +44,7 @@ def print_report(report: Report, path: Location | None) -> None:
     print_line(
         f"SemiCP: target {100 * (1 - settings.alpha):g}%, score {settings.score}, "
         f"{settings.condition}, {report.n_labeled} labeled and {report.n_unlabeled} unlabeled "
-        f"{'examples' if settings.layout.dense else 'rows'}, threshold {report.threshold:.6g} "
+        f"{settings.task.unit}, threshold {report.threshold:.6g} "
         f"(split {report.split_threshold:.6g})"
     )
     print_figures(report)

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.diagnostics import binomial_interval
-from lightning_semicp.conformal.inputs.decisions import DecisionReader
-from lightning_semicp.conformal.inputs.positions import VOID
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.estimators.evidence import binomial_interval
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.labels import VOID
 from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.conformal.tasks.reading import Totals
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details
 from lightning_semicp.reporting.recorder import Recorder
@@ -27,10 +27,9 @@ class _Meter:
     def __init__(
         self, calibration: Calibration, device: torch.device, processes: ProcessGroup
     ) -> None:
-        alpha, multilabel = calibration.alpha, calibration.settings.multilabel
-        shared: dict[str, Any] = {"sync_on_compute": processes.size > 1}
-        if multilabel:
-            shared |= {"multilabel": True, "ignore_index": VOID}
+        alpha, answers = calibration.alpha, calibration.settings.task.answers
+        shared: dict[str, Any] = {"sync_on_compute": processes.size > 1, "ignore_index": VOID}
+        shared["multilabel"] = calibration.settings.multilabel
         self.metrics: dict[str, Metric] = {
             "coverage": Coverage(**shared),
             "cov_gap": CovGap(alpha, **shared),
@@ -45,10 +44,9 @@ class _Meter:
             )
         for metric in self.metrics.values():
             metric.to(device)
-        self.dense = calibration.settings.layout.dense
-        none = torch.zeros(0, dtype=torch.long, device=device)  # a process may get no rows
-        no_sets = none.new_zeros(0, calibration.num_classes).bool()
-        self.update(no_sets, no_sets if multilabel else none, none)
+        width = answers.label_widths(calibration.num_classes)[0]
+        none = torch.zeros(0, width, dtype=torch.long, device=device)  # a process may get no rows
+        self.update(none.new_zeros(0, calibration.num_classes).bool(), none, none[:, 0])
 
     def update(self, sets: Tensor, labels: Tensor, groups: Tensor | None) -> None:
         for metric in self.metrics.values():
@@ -58,11 +56,11 @@ class _Meter:
             else:
                 metric.update(sets, labels)
 
-    def figures(self, examples: int, equivalent: float) -> Figures:
+    def figures(self, totals: Totals) -> Figures:
         values = {name: float(metric.compute()) for name, metric in self.metrics.items()}
-        hits = values["coverage"] * equivalent
-        low, high = binomial_interval(hits if self.dense else round(hits), equivalent)
-        return Figures(examples, coverage_low=low, coverage_high=high, **values)
+        share = round(values["coverage"] * totals.true_labels) / totals.true_labels
+        low, high = binomial_interval(share * totals.equivalent, totals.equivalent)
+        return Figures(totals.examples, coverage_low=low, coverage_high=high, **values)
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,8 @@ def evaluate(
     processes: ProcessGroup,
 ) -> Evaluation | None:
     """The figures over all processes' batches; None if there are no rows."""
-    reader = DecisionReader(role, calibration.settings, calibration.num_classes)
+    task, probs = calibration.settings.task, calibration.settings.scorer.probs
+    reader = task.reader(f"{role}_logits", probs, calibration.num_classes, f"{role}_labels")
     own, split = _Meter(calibration, device, processes), _Meter(baseline, device, processes)
     recorder = Recorder(calibration, device)
     with processes.together():
@@ -94,8 +93,8 @@ def evaluate(
                 split.update(sets_of(baseline, x, groups), labels, groups)
                 recorder.add_rows(rows, sets, groups)
             recorder.add_examples(batch)
-    count = reader.close(processes)
-    if not count[0]:
+    totals = reader.close(processes)
+    if not totals.true_labels:
         return None
-    comparison = Comparison(own.figures(*count), split.figures(*count))
+    comparison = Comparison(own.figures(totals), split.figures(totals))
     return Evaluation(comparison, recorder.details(role, processes))

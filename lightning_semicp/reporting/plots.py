@@ -59,7 +59,7 @@ def _sizes(axes: Axes, calibration: Calibration, details: Details) -> None:
 
 def _scores(axes: Axes, calibration: Calibration, details: Details) -> None:
     name, (scores, shares) = calibration.settings.estimator, estimated_scores(calibration)
-    place = score_axis(axes, calibration.settings.scorer.score.highest(calibration.num_classes))
+    place = score_axis(axes, calibration.settings.scorer.highest(calibration.num_classes))
     axes.step(place(scores), shares, where="post", color=color_of(name), label=name)
     axes.ecdf(place(labeled_scores(calibration)), color=COLORS["split"], label="labeled")
     if details.role != "labeled":

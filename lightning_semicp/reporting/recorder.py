@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.calibration import Calibration
-from lightning_semicp.conformal.inputs.positions import VOID, positions_of
-from lightning_semicp.conformal.inputs.reader import Batch
-from lightning_semicp.conformal.inputs.rows import summarize_labeled
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.labels import VOID
 from lightning_semicp.conformal.inputs.tensors import as_outputs
 from lightning_semicp.conformal.inspection import sets_of
+from lightning_semicp.conformal.rows import summarize_labeled
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.reporting.details import DenseExample, Details, Example
@@ -20,6 +20,7 @@ _SCORES = 2**18
 class Recorder:
     def __init__(self, calibration: Calibration, device: torch.device) -> None:
         self._calibration, self._settings = calibration, calibration.settings
+        self._task, self._scorer = calibration.settings.task, calibration.settings.scorer
         classes = calibration.num_classes
         self._by_class = torch.zeros(3, classes, dtype=torch.long, device=device)
         self._by_size = torch.zeros(classes + 1, dtype=torch.long, device=device)
@@ -31,24 +32,26 @@ class Recorder:
     def add_rows(self, rows: Batch, sets: Tensor, groups: Tensor | None) -> None:
         x, labels, sizes = rows.outputs, rows.labels.to(sets.device), sets.sum(1)
         self._by_size = self._by_size.index_add(0, sizes, torch.ones_like(sizes))
-        if self._settings.multilabel:  # each true label is a row
-            row, classes = (labels == 1).nonzero(as_tuple=True)
-            x = as_outputs("outputs", x.to(sets.device)[row, classes], self._settings.scorer.probs)
-            labels, covered, sizes = torch.ones_like(classes), sets[row, classes], sizes[row]
-        else:
-            classes, covered = labels, sets.gather(1, labels[:, None])[:, 0]
-        counts = torch.stack([torch.ones_like(sizes), covered.long(), sizes])
-        self._by_class = self._by_class.index_add(1, classes, counts)
-        categories = groups if groups is not None else classes * self._settings.by_class
-        self._add_scores(x, labels, categories)
-        if not self._settings.layout.dense:
-            for index in range(min(len(x), _EXAMPLES - len(self._first))):
-                self._first.append((_image(rows, index), labels[index], sets[index]))
+        answers = self._task.answers
+        classes, true = answers.truths(labels)
+        counts = torch.stack([true, answers.hits(sets, labels), true * sizes[:, None]])
+        counts = counts.sum_to_size(3, *classes.shape).flatten(1)
+        self._by_class = self._by_class.index_add(1, classes.flatten(), counts)
+        categories = classes if self._settings.by_class else torch.zeros_like(classes)
+        categories = categories.expand_as(true) if groups is None else groups[:, None]
+        columns = [answers.by_label(x.to(sets.device)), labels, categories]
+        # Selecting would wait for the device, and where each row has one label, all are true.
+        self._add_scores(*(c[true] if answers.has_false_labels else c[:, 0] for c in columns))
+        if self._settings.layout.dense:
+            return
+        for index in range(min(len(x), _EXAMPLES - len(self._first))):
+            self._first.append((_image(rows, index), labels[index], sets[index]))
 
     def _add_scores(self, *columns: Tensor) -> None:
         start = -self._seen % self._stride
         x, labels, categories = (off_mps(column[start :: self._stride]) for column in columns)
-        scores = summarize_labeled(self._settings.scorer, x, labels.to(x.device)).scores
+        x = as_outputs("outputs", x, self._scorer.probs)
+        scores = summarize_labeled(self._scorer, x, labels).scores
         self._scores.append((scores, categories.clone()))
         self._seen += len(columns[0])
         while self._seen > _SCORES * self._stride:
@@ -64,25 +67,22 @@ class Recorder:
         """Keep the first examples of many decisions, each with its map of set sizes."""
         if not self._settings.layout.dense or len(self._dense) == _EXAMPLES:
             return
-        settings = self._settings
-        x, counted, labels, _, shape = positions_of("outputs", batch, settings, None)
-        assert counted is not None
+        decisions, answers = self._task.read(batch), self._task.answers
+        x, labels, counted = decisions.outputs, decisions.labels, decisions.mask
         assert labels is not None
         for index in counted.any(1).nonzero()[: _EXAMPLES - len(self._dense), 0].tolist():
-            own, rows = labels[index, counted[index]], x[index, counted[index]].float()
-            if not settings.multilabel:
-                rows = as_outputs("outputs", rows, settings.scorer.probs)
+            own = labels[index, counted[index]]
+            rows = answers.as_rows("outputs", x[index, counted[index]], self._scorer.probs)
             sets = sets_of(self._calibration, rows, None)
-            classes = torch.arange(sets.shape[1], device=sets.device)
-            true = own == 1 if settings.multilabel else own[:, None] == classes
+            classes, true = answers.truths(own)
             sizes = torch.full_like(counted[index], VOID, dtype=torch.long)
             sizes[counted[index]] = sets.sum(1)
             example = DenseExample(
                 _picture(_image(batch, index)),
-                sizes.reshape(shape).cpu(),
-                classes[true.any(0)].tolist(),
-                classes[sets.any(0)].tolist(),
-                float(sets[true].float().mean()),
+                sizes.reshape(decisions.shape).cpu(),
+                classes.expand_as(true)[true].unique().tolist(),
+                sets.any(0).nonzero()[:, 0].tolist(),
+                float(answers.hits(sets, own)[true].float().mean()),
             )
             self._dense.append(example)
 

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field, replace
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.specs import ByName, Maybe, decode, encode
 from lightning_semicp.conformal.storage.codec import settings_from_document, settings_to_document
 from lightning_semicp.conformal.storage.migrations import settings_from_1
-from lightning_semicp.conformal.storage.specs import ByName, Maybe, decode, encode
 from lightning_semicp.serving.documents import Format, reading
 from lightning_semicp.serving.files import StrPath, read_text, write_text
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
 from lightning_semicp.conformal.estimators.base import Context
-from lightning_semicp.conformal.inputs.rows import ScoredBatch
-from lightning_semicp.conformal.inputs.sampling import Sample, selected
 from lightning_semicp.conformal.inspection import sets_of
+from lightning_semicp.conformal.rows import ScoredBatch
 from lightning_semicp.conformal.runtime.devices import off_mps
-from lightning_semicp.conformal.state import Labeled
+from lightning_semicp.conformal.tasks.known import Labeled
+from lightning_semicp.conformal.tasks.sampling import Sample, selected
 from lightning_semicp.reporting.report import Estimates
 from lightning_semicp.serving.groups import index_among
 

@@ -34,7 +34,7 @@ def as_array(name: str, value: Any) -> np.ndarray:
         found = type(first if array.ndim else value).__name__.rstrip("_")
         advice = (
             " Give each class as its column in the logits, as in `[names.index(label) for label "
-            "in labels]`, and the names as `class_names`."
+            "in labels]`, or pass the names in class order as `class_names`."
         )
         raise TypeError(
             f"`{name}` must be a tensor, array or list of numbers, but got {found}."
@@ -72,10 +72,10 @@ def check_width(
         )
 
 
-def as_outputs(name: str, value: Any, probs: bool, num_classes: int) -> np.ndarray:
+def as_output_array(name: str, value: Any, probs: bool, num_classes: int) -> np.ndarray:
     """Outputs as float32 or float64 [B, K].
 
-    >>> as_outputs("probs", [0.25], True, 2).tolist()
+    >>> as_output_array("probs", [0.25], True, 2).tolist()
     [[0.75, 0.25]]
     """
     x = as_array(name, logits_of(value))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lightning_semicp.serving import checks, documents, inputs
 from lightning_semicp.serving import groups as grouping
@@ -88,7 +89,9 @@ class Predictor:
             others = (allow_empty, groups, centroids, names, settings.get("class_dim"))
             return cls(scoring, thresholds, num_classes, *others)
 
-    def predict(self, logits: Any, groups: Any = None, features: Any = None) -> np.ndarray:
+    def predict(
+        self, logits: ArrayLike, groups: ArrayLike | None = None, features: ArrayLike | None = None
+    ) -> np.ndarray:
         """The prediction sets, bool [B, K], for `logits` [B, K].
 
         Under `class_dim` or `multilabel`, the sets have the shape of the logits.
@@ -98,16 +101,16 @@ class Predictor:
         if self._dense:
             self.group_index(0, groups, features)
             return self._dense_sets(inputs.as_array("logits", inputs.logits_of(logits)))
-        x = logits
+        x: Any = logits
         ready = type(x) is np.ndarray and x.dtype is _FLOAT32 and x.shape[1:] == (self.num_classes,)
         if not ready:
-            x = inputs.as_outputs("logits", logits, self._scoring.probs, self.num_classes)
+            x = inputs.as_output_array("logits", logits, self._scoring.probs, self.num_classes)
         index = None
         if self.groups or groups is not None or features is not None:
             index = self.group_index(len(x), groups, features)
         return self.checked_sets(x, index)
 
-    def names(self, sets: Any) -> list[Any]:
+    def names(self, sets: ArrayLike) -> list[Any]:
         """The class names in each of `sets` [B, K]; a class with no name goes by its index."""
         names = self.class_names or tuple(map(str, range(self.num_classes)))
         sets = inputs.as_array("sets", sets)
@@ -158,7 +161,7 @@ class Predictor:
         inputs.check_width("logits", outputs.shape, last.shape[-1], self.num_classes, multilabel)
         x = last.reshape(-1, last.shape[-1])
         if not multilabel:
-            x = inputs.as_outputs("logits", x, self._scoring.probs, self.num_classes)
+            x = inputs.as_output_array("logits", x, self._scoring.probs, self.num_classes)
         return self._layout.restored(self.checked_sets(x, None), last.shape)
 
     def _in_chunks(self, x: np.ndarray, index: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +191,7 @@ class Predictor:
         """Sets [B, K], and which rows [B] have no softmax."""
         scoring, limits = self._scoring, self._limits
         if scoring.multilabel:
-            pairs = inputs.as_outputs("logits", x.reshape(-1), scoring.probs, 2)
+            pairs = inputs.as_output_array("logits", x.reshape(-1), scoring.probs, 2)
             passed = exact_sets(scoring, pairs, np.broadcast_to(limits, x.shape).reshape(-1, 1))
             return passed.reshape(x.shape), np.isnan(x).any(1)
         if not self._by_class:

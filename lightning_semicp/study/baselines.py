@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lightning_semicp.conformal.estimators.base import Context, Estimator, RowEstimator
 from lightning_semicp.conformal.estimators.nnm import matched_scores
-from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows, ScoredBatch
 from lightning_semicp.conformal.quantiles.estimates import PooledScores
+from lightning_semicp.conformal.rows import LabeledRows, Rows, ScoredBatch
 from lightning_semicp.conformal.scores import Place, Score, Scorer
 
 Space = Callable[[ScoredBatch, Scorer], Tensor]  # gives each row a point [B, D]

@@ -11,9 +11,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_semicp.conformal.calibration import calibrate
-from lightning_semicp.conformal.inputs.positions import VOID, positions_of
-from lightning_semicp.conformal.inputs.reader import Batch
-from lightning_semicp.conformal.inputs.tensors import bad_labels_message
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.labels import VOID
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.metrics import ClassCovGap
 from lightning_semicp.metrics.functional import signed_gaps
@@ -31,28 +30,26 @@ class DenseOutputs:
 
     name: str
     x: Tensor  # [examples, positions, K]
-    labels: Tensor
+    labels: Tensor  # [examples, positions, 1 or K]
     counted: Tensor  # [examples, positions]
     inputs: str
+    accuracy: float
 
     @classmethod
     def load(cls, path: StrPath, plan: Plan) -> "DenseOutputs":
         inputs, arrays = read_outputs(path, ())
-        batch, settings = Batch(arrays[inputs], arrays["labels"]), plan.settings(inputs)[0]
-        x, counted, labels, bad, _ = positions_of(f"{inputs} in {path}", batch, settings, None)
-        assert counted is not None
-        assert labels is not None
-        if bad:
-            name = f"labels in {path}"
-            raise ValueError(bad_labels_message(name, int(bad), x.shape[2], plan.multilabel))
-        used = counted.any(1)
-        return cls(Path(path).stem, x[used].float(), labels[used], counted[used], inputs)
-
-    def accuracy(self) -> float:
-        x, labels = self.x[self.counted], self.labels[self.counted]
-        positive = x > (0.5 if self.inputs == "probs" else 0)
-        answers = positive.reshape(labels.shape) if x.numel() == labels.numel() else x.argmax(1)
-        return float((answers == labels)[labels != VOID].double().mean())
+        task, probs = plan.settings(inputs)[0].task, inputs == "probs"
+        reader = task.reader(f"{inputs} in {path}", probs, labels_name=f"labels in {path}")
+        decisions = reader.decisions(Batch(arrays[inputs], arrays["labels"]))
+        reader.close()
+        assert decisions.labels is not None
+        used = decisions.mask.any(1)
+        x, labels, counted = (
+            t[used] for t in (decisions.outputs, decisions.labels, decisions.mask)
+        )
+        right = task.answers.likeliest(x[counted], probs) == labels[counted]
+        accuracy = float(right[labels[counted] != VOID].double().mean())
+        return cls(Path(path).stem, x.float(), labels, counted, inputs, accuracy)
 
 
 def run_dense_study(files: Sequence[DenseOutputs], plan: Plan) -> list[Result]:
@@ -77,7 +74,7 @@ def run_dense_study(files: Sequence[DenseOutputs], plan: Plan) -> list[Result]:
                     own.append(_trial(outputs, method, settings, *draw.split([n, N, test])))
                 bar.update()
             how = (settings.condition, settings.interpolate, str(settings.score))
-            setting = Setting(outputs.name, 0.0, outputs.accuracy(), *how, n, N)
+            setting = Setting(outputs.name, 0.0, outputs.accuracy, *how, n, N)
             results.append(Result(setting, trials, plan.alpha, None))
     return results
 

@@ -3,16 +3,18 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions.groups import k_means
-from lightning_semicp.conformal.inputs.reader import Reader
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.teacher import as_opinions, read_teacher
 from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.runtime.processes import ALONE
+from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.serving.files import StrPath
 from lightning_semicp.serving.groups import (
     as_keys,
@@ -52,21 +54,25 @@ class Outputs:
     @classmethod
     def load(cls, path: StrPath, ignore_index: int | None = None) -> "Outputs":
         inputs, arrays = read_outputs(path, ("groups", "features", "teacher"))
-        if ignore_index is not None and arrays["labels"].size == len(arrays["labels"]):
-            counted = arrays["labels"].ravel() != ignore_index
-            arrays = {key: array[counted] for key, array in arrays.items()}
-        reader = Reader(f"{inputs} in {path}", inputs == "probs", None, f"labels in {path}")
-        x = reader.outputs(arrays[inputs])
-        labels = reader.labels(arrays["labels"], x)
+        task, name = Settings(ignore_index=ignore_index).task, f"{inputs} in {path}"
+        reader = task.reader(name, inputs == "probs", labels_name=f"labels in {path}")
+        keys = as_keys(f"groups in {path}", arrays["groups"]) if "groups" in arrays else None
+        others: dict[str, Any] = {field: arrays.get(field) for field in ("features", "teacher")}
+        parts = list(reader.rows(Batch(arrays[inputs], arrays["labels"], keys, **others)))
         reader.close()
+
+        def column(field: str) -> Tensor:
+            return torch.cat([as_tensor(f"{field} in {path}", getattr(p, field)) for p in parts])
+
+        x, labels = column("outputs"), column("labels")[:, 0]
         groups = features = teacher = None
-        if "groups" in arrays:
-            keys = as_keys(f"groups in {path}", arrays["groups"])
+        if keys is not None:
+            keys = [key for part in parts for key in part.groups]
             groups = torch.from_numpy(index_among(sorted_keys(keys), keys))
         if "features" in arrays:
-            features = pooled(as_tensor(f"features in {path}", arrays["features"]).float())
+            features = pooled(column("features").float())
         if "teacher" in arrays:
-            opinions = as_opinions(name := f"teacher in {path}", arrays["teacher"], x)
+            opinions = as_opinions(name := f"teacher in {path}", column("teacher"), x)
             _, teacher = read_teacher([opinions], x, ALONE, name)
         return cls(Path(path).stem, x, labels, inputs, groups, features, teacher)
 

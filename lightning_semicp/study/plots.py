@@ -30,7 +30,7 @@ def study_plots(
 ) -> dict[str, Figure]:
     """The figures by name. What a figure does not vary is at its first value in the plan."""
     panels = _grouped(results, _panel_title)
-    unit = "examples" if plan.dense else "rows"
+    unit = plan.settings("logits")[0].task.unit
     varied = {"n": True, "N": len(plan.N or []) > 1, "accuracy": len(plan.noise) > 1}
     figures = {f"against_{axis}": _curves(panels, axis, unit) for axis in _AXES if varied[axis]}
     figures["coverage"] = _spread(panels, plan)

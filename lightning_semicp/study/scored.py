@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
-from lightning_semicp.conformal.inputs.rows import (
+from lightning_semicp.conformal.quantiles.estimates import PooledScores
+from lightning_semicp.conformal.rows import (
     LabeledRows,
     Rows,
     ScoredBatch,
     summarize,
     summarize_labeled,
 )
-from lightning_semicp.conformal.pipeline import context_for
-from lightning_semicp.conformal.quantiles.estimates import PooledScores
 from lightning_semicp.conformal.runtime.devices import chunked
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.study.outputs import Outputs
@@ -32,7 +31,7 @@ class Scored:
         self.labeled = summarize_labeled(scorer, outputs.x, outputs.labels, categories)
         self.unlabeled = summarize(scorer, outputs.x, categories)
         groups = int(self.unlabeled.category.max()) + 1
-        self.context = context_for(settings, outputs.x.shape[1], groups, outputs.x.device)
+        self.context = settings.job(outputs.x.device).context(outputs.x.shape[1], groups)
         self.true_scores = self.labeled.scores
         self.all_scores = chunked(scorer.of_classes, outputs.x)
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.coverage_estimate import CoverageEstimate
 from lightning_semicp.conformal.diagnostics import Diagnostics, diagnose
 from lightning_semicp.conformal.drift import confidence_histogram
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.state import Labeled, State
+from lightning_semicp.conformal.state import State
+from lightning_semicp.conformal.tasks.known import Labeled
 from lightning_semicp.serving.sets import with_tolerance
 from lightning_semicp.study.methods import Fitted
 from lightning_semicp.study.scored import Draw
@@ -36,7 +36,9 @@ def settings_for(method: str, settings: Settings) -> Settings:
 
 def run_trial(draw: Draw, fitted: Fitted, settings: Settings, diagnosed: bool = False) -> Trial:
     scored, count = draw.scored, draw.scored.context.num_categories
-    cells = Cells.of(fitted.estimate, draw.known, count, settings)
+    cells = settings.conditioning.divide(
+        fitted.estimate, draw.known, count, settings.limits, settings.seed
+    )
     thresholds = cells.thresholds(settings.alpha, settings.interpolate)
 
     # NumPy, whose calls on small arrays cost a fraction of torch's.

@@ -11,14 +11,13 @@ from pytorch_lightning import Trainer
 
 from lightning_semicp.conformal.calibration import NO_UNLABELED_ROWS, Calibration
 from lightning_semicp.conformal.conditions.groups import Centroids
-from lightning_semicp.conformal.inputs.decisions import DecisionReader
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.models import ForwardRecord, training_layers
-from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.inspection import forward_of, with_records
 from lightning_semicp.conformal.pipeline import read_labeled, read_unlabeled
 from lightning_semicp.conformal.runtime.devices import device_of
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
 from lightning_semicp.reporting.details import Details
 from lightning_semicp.reporting.evaluation import evaluate
 from lightning_semicp.reporting.report import Report
@@ -27,8 +26,7 @@ from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.loaders import Source, Sources, keyed
-from lightning_semicp.training.data.padding import masked
-from lightning_semicp.training.data.rows import rows_of
+from lightning_semicp.training.data.rows import selection_of
 from lightning_semicp.training.feature_groups import find_centers
 from lightning_semicp.training.forward.inference import Inference
 from lightning_semicp.training.forward.logits import Accessors
@@ -37,11 +35,11 @@ from lightning_semicp.training.forward.watching import Watcher
 from lightning_semicp.training.kept import Kept
 from lightning_semicp.training.replicas import Replicas, is_sharded
 
-Outputs = Callable[[Source], Iterable[Batch]]
+Runner = Callable[[Source], Iterable[Batch]]
 
 
 @dataclass(frozen=True)
-class Result:
+class Calibrated:
     calibration: Calibration
     report: Report
     details: Details  # of the holdout rows, or else of the labeled rows
@@ -82,10 +80,18 @@ class Calibrator:
             self.settings.conditioning.by_group,
         )
         return Inference(
-            trainer, replicas, watcher, self.accessors, grouped, self.group_layer, loaders
+            trainer,
+            replicas,
+            watcher,
+            self.accessors,
+            grouped,
+            self.group_layer,
+            loaders,
+            self.settings.task,
+            self.class_names,
         )
 
-    def calibrate(self, inference: Inference, sources: Sources) -> Result:
+    def calibrate(self, inference: Inference, sources: Sources) -> Calibrated:
         """Calibrate the module, which is set up for validation, and record what it was."""
         trainer, processes = inference.trainer, inference.replicas.processes
         module = trainer.lightning_module
@@ -103,14 +109,11 @@ class Calibrator:
         )
         return replace(result, calibration=calibration)
 
-    def calibrate_rows(self, run: Outputs, sources: Sources, inference: Inference) -> Result:
+    def calibrate_rows(self, outputs: Runner, sources: Sources, inference: Inference) -> Calibrated:
         settings, processes = self.settings, inference.replicas.processes
         device = inference.trainer.strategy.root_device
         unlabeled = sources.unlabeled if settings.estimator_class.uses_unlabeled else None
         kept = Kept(settings, everything=self.save_outputs)
-
-        def outputs(source: Source) -> Iterable[Batch]:
-            return masked(run(source), settings)
 
         centroids = self._centroids(outputs, sources, inference)
         home = device_of(device)
@@ -140,14 +143,17 @@ class Calibrator:
             report = report.with_warning("no_unlabeled_rows", NO_UNLABELED_ROWS)
         if len(found) < len(evaluations):
             report = report.with_warning("no_holdout_rows", "The holdout loader gave no rows.")
-        arrays = kept.arrays(processes) if self.save_outputs else None
-        return Result(calibration, report, found[-1].details, arrays)
+        arrays = None
+        if self.save_outputs:
+            arrays = settings.task.to_arrays(kept.batches, settings.inputs, processes)
+        return Calibrated(calibration, report, found[-1].details, arrays)
 
     def check_rows(self, batches: Iterable[Batch], role: str, inference: Inference) -> None:
         """Raise for outputs or labels that calibration would refuse."""
-        reader = DecisionReader(role, self.settings, None)
+        task, probs = self.settings.task, self.settings.scorer.probs
+        reader = task.reader(f"{role}_logits", probs, labels_name=f"{role}_labels")
         with inference.replicas.processes.together():
-            for batch in masked(batches, self.settings):
+            for batch in batches:
                 deque(reader.rows(batch), maxlen=0)
         reader.close(inference.replicas.processes)
 
@@ -155,7 +161,13 @@ class Calibrator:
         """A report with figures for each test loader, under "test", "test_1" and so on."""
         loaders = list(keyed(trainer.test_dataloaders).values())
         grouped, layer = bool(calibration.groups), calibration.group_layer
-        inference = replace(self.inference(trainer, watcher, loaders), grouped=grouped, layer=layer)
+        inference = replace(
+            self.inference(trainer, watcher, loaders),
+            grouped=grouped,
+            layer=layer,
+            task=calibration.settings.task,
+            class_names=calibration.class_names,
+        )
         processes, device = inference.replicas.processes, trainer.strategy.root_device
         pair = (calibration, calibration.baseline())
         limited = isinstance(trainer.limit_test_batches, int) or trainer.limit_test_batches < 1
@@ -167,7 +179,6 @@ class Calibrator:
                 role = f"test_{index}" if index else "test"
                 limit = int(trainer.num_test_batches[index]) if limited else None
                 batches = inference.over(Source(role, loader, index), limit)
-                batches = masked(batches, calibration.settings)
                 if evaluation := evaluate(role, batches, *pair, device, processes):
                     figures[role] = evaluation.comparison
                 else:
@@ -175,7 +186,7 @@ class Calibrator:
         return Report.of(*pair, figures)
 
     def _centroids(
-        self, outputs: Outputs, sources: Sources, inference: Inference
+        self, outputs: Runner, sources: Sources, inference: Inference
     ) -> Centroids | None:
         """Groups from the unlabeled rows if possible, so that the labeled rows have no say."""
         if self.group_layer is None:
@@ -194,7 +205,7 @@ class Calibrator:
         if self.class_names is not None and len(self.class_names) != count:
             warn(f"`class_names` is ignored: it has {len(self.class_names)} for {count} classes.")
         of_data = getattr(trainer.datamodule, "class_names", None)  # type: ignore[attr-defined]
-        of_dataset = getattr(rows_of(sources.labeled.loader).dataset, "classes", None)
+        of_dataset = getattr(selection_of(sources.labeled.loader).dataset, "classes", None)
         for candidate in (self.class_names, of_data, of_dataset):
             with suppress(TypeError, ValueError):  # the attribute means something else
                 return as_class_names(candidate, count)

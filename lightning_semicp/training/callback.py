@@ -14,6 +14,7 @@ from lightning_semicp.reporting.report import Report
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.files import Location, StrPath
+from lightning_semicp.serving.scores import Score
 from lightning_semicp.training import attachments, internals
 from lightning_semicp.training.calibrator import Calibrator
 from lightning_semicp.training.checks import set_up
@@ -58,7 +59,21 @@ class SemiCPCallback(EitherCallback):
         trial: Before training, try one batch of each loader, so that a fault shows at once.
         sharded_data: Whether each process has rows of its own. By default the processes
             compare their data. Data that is clearly the same counts once either way.
-        **settings: The fields of `Settings`, such as `alpha`, `score` and `estimator`.
+        alpha: The share of rows whose set may miss the true class.
+        score: "thr" (or "lac"), "aps", "raps", "saps", or an object such as APS(randomized=True).
+        estimator: How unlabeled rows are used: "nnm", "soft", or "split" to ignore them.
+        condition: One threshold for all ("marginal"), or one per "class", "group" or "cluster".
+        interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
+        min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.
+        confidence: Make min_coverage hold with this probability, not just on average.
+        max_coverage: Lower thresholds until they cover at most this on average.
+        allow_empty: If false, an empty set becomes the top class.
+        inputs: Whether the model gives "logits" or "probs".
+        temperature: Divides the logits before the softmax.
+        seed: Seeds randomized scores, clustering and the sampling of positions.
+        class_dim: Where the classes are, in outputs for each pixel or token.
+        ignore_index: The label of rows or positions that do not count.
+        multilabel: Each output is a sigmoid, and sets should hold 1 - alpha of the true labels.
     """
 
     trial = True  # for a callback that an earlier release pickled
@@ -83,9 +98,23 @@ class SemiCPCallback(EitherCallback):
         save_outputs: bool = False,
         trial: bool = True,
         sharded_data: bool | None = None,
-        **settings: Any,
+        alpha: float = 0.1,
+        score: str | Score = "thr",
+        estimator: str = "nnm",
+        condition: str = "marginal",
+        interpolate: bool = False,
+        min_coverage: float | None = None,
+        confidence: float | None = None,
+        max_coverage: float | None = None,
+        allow_empty: bool = True,
+        inputs: str = "logits",
+        temperature: float = 1.0,
+        seed: int = 0,
+        class_dim: int | None = None,
+        ignore_index: int | None = None,
+        multilabel: bool = False,
     ) -> None:
-        self.settings = Settings(**settings)
+        self.settings = Settings.among(locals())
         self.weights = checks.choice("weights", weights, ("last", "best"))
         self.dirpath = dirpath
         self.every_n_epochs = every_n_epochs
@@ -115,6 +144,10 @@ class SemiCPCallback(EitherCallback):
     @property
     def calibration(self) -> Calibration | None:
         return self._store.latest.calibration
+
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        return self._calibrator.class_names
 
     @property
     def report(self) -> Report | None:

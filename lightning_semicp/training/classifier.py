@@ -1,6 +1,7 @@
 """SemiCPModule but for its base class, which may come from either Lightning package."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,18 +12,18 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inputs.models import call_model, logits_in
+from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.inspection import forward_of, weights_of, with_records
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.checkpoints import CHECKPOINT_KEY
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
-from lightning_semicp.training.data.batches import inputs_of, labels_of, required_labels
-from lightning_semicp.training.forward.logits import Accessors
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
+from lightning_semicp.training.data.batches import inputs_of
+from lightning_semicp.training.forward.logits import OTHER_FORM, Accessors, no_labels_error
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import callbacks_of, is_a
+from lightning_semicp.training.handoff import Handoff
 from lightning_semicp.training.internals import trainer_of
-from lightning_semicp.training.loss import fit_of
 from lightning_semicp.training.prediction import Prediction
-from lightning_semicp.training.results.handoff import Handoff
 
 if TYPE_CHECKING:
     from typing import Self
@@ -38,7 +39,7 @@ class SetClassifier(_Base):
     """Trains `model` with cross-entropy, and predicts sets once it has a calibration.
 
     It logs `train_loss`, `val_loss` and `val_acc`. Its checkpoints carry the calibration.
-    The loss follows the callback's `class_dim`, `ignore_index` and `multilabel`.
+    The loss follows the callback's `class_dim`, `ignore_index`, `multilabel` and `labels_fn`.
 
     Args:
         model: A network from a batch's inputs to logits [B, K], or to one sigmoid logit.
@@ -47,7 +48,7 @@ class SetClassifier(_Base):
         scheduler: Makes a scheduler from the optimizer. It steps once an epoch.
         lr: Replaces the optimizer's learning rate; Lightning's tuner sets this.
         groups_fn: Takes the groups from a batch to predict, as in the callback.
-        logits_fn: Gives the logits to predict from, if the callback calibrated with one.
+        logits_fn: Gives the logits for `(module, batch)`. By default the callback's, if any.
     """
 
     def __init__(
@@ -147,17 +148,19 @@ class SetClassifier(_Base):
         self.calibration = None
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        logits = self(inputs_of(batch))
-        loss = fit_of(logits, required_labels(batch), self._settings()).loss
+        if (labels := self._labels(batch)) is None:
+            raise no_labels_error(batch)
+        logits = self._logits(batch)
+        loss = self._settings().task.fit_of(logits, labels).loss
         self.log("train_loss", loss, prog_bar=True, batch_size=len(logits))
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         unlabeled = self._unlabeled_index()
-        labels = labels_of(batch)
-        if labels is None or dataloader_idx == unlabeled or (torch.as_tensor(labels) < 0).all():
+        labels = None if dataloader_idx == unlabeled else self._labels(batch)
+        if labels is None or (labels < 0).all():
             return
-        loss, accuracy, decisions = fit_of(self(inputs_of(batch)), labels, self._settings())
+        loss, accuracy, decisions = self._settings().task.fit_of(self._logits(batch), labels)
         self.log_dict(
             {"val_loss": loss, "val_acc": accuracy},
             batch_size=int(decisions),
@@ -220,6 +223,26 @@ class SetClassifier(_Base):
     def _semicp_callbacks(self) -> list[Any]:
         trainer = trainer_of(self)
         return [c for c in callbacks_of(trainer) if is_a(c, "SemiCPCallback")] if trainer else []
+
+    def _labels(self, batch: Any) -> Tensor | None:
+        """As the callback finds and names them."""
+        task, callback = self._settings().task, next(iter(self._semicp_callbacks()), None)
+        accessors, names = (
+            (callback.accessors, callback.class_names) if callback else (Accessors(), None)
+        )
+        labels = accessors.labels_if_any(self, batch, task)
+        return None if labels is None else as_tensor("labels", task.answers.numbered(labels, names))
+
+    def _logits(self, batch: Any) -> Any:
+        """Through `logits_fn`, unless it gives probabilities or no gradient, or fails here."""
+        functions = (self.logits_fn, *(c.accessors.logits_fn for c in self._semicp_callbacks()))
+        function = next(filter(None, functions), None)
+        if function is not None and self._settings().inputs == "logits":
+            with suppress(*OTHER_FORM):
+                logits: Tensor = logits_in(function(self, batch))
+                if logits.requires_grad or not torch.is_grad_enabled():
+                    return logits
+        return self(inputs_of(batch))
 
     def _settings(self) -> Settings:
         """The callback's or the calibration's, which say how outputs and labels are laid out."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions.groups import k_means
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.conformal.scores import uniform_draws

@@ -9,21 +9,21 @@ from pytorch_lightning import Trainer
 
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training import internals
-from lightning_semicp.training.calibrator import Calibrator, Result
-from lightning_semicp.training.checks.trial import run_trial
+from lightning_semicp.training.calibrator import Calibrated, Calibrator
+from lightning_semicp.training.checks.trial import try_calibration
 from lightning_semicp.training.data.isolation import isolated_randomness
 from lightning_semicp.training.data.loaders import Sources, keyed
 from lightning_semicp.training.forward.snapshots import holdings_of, weights_digest
 from lightning_semicp.training.forward.state import as_in_validation
 from lightning_semicp.training.forward.watching import STARTS, Watcher
 from lightning_semicp.training.framework import processes_of
-from lightning_semicp.training.results.checkpoints import State, present_weights
+from lightning_semicp.training.results.checkpoints import StateDict, present_weights
 
 
 @dataclass
 class Outcome:
-    result: Result
-    weights: State | None = None  # a copy of the calibrated ones, if hooks may swap them out
+    result: Calibrated
+    weights: StateDict | None = None  # a copy of the calibrated ones, if hooks may swap them out
     digest: list[Hashable] | None = None  # of the calibrated weights, if hooks matter
     digest_after: list[Hashable] | None = None  # of those that the end hooks left
 
@@ -166,7 +166,7 @@ class Passes:
 
     def _try(self) -> None:
         inference = self._calibrator.inference(self._trainer, self.watcher, self._loaders())
-        run_trial(self._calibrator, inference, self._sources())
+        try_calibration(self._calibrator, inference, self._sources())
 
     def _validates(self) -> bool:
         return self._trainer.enable_validation

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from lightning_semicp.compat import uncompiled
 from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.inputs.checker import OutputChecker
 from lightning_semicp.conformal.inputs.models import listening
-from lightning_semicp.conformal.inputs.tensors import as_rows
-from lightning_semicp.conformal.inspection import forward_of, reader_for, sets_of
+from lightning_semicp.conformal.inspection import forward_of, sets_of
 from lightning_semicp.training import attachments, internals
 from lightning_semicp.training.forward.logits import Accessors
 
@@ -28,7 +28,8 @@ class Prediction:
         self, module: LightningModule, calibration: Calibration, accessors: Accessors
     ) -> None:
         self._module, self._calibration, self._accessors = module, calibration, accessors
-        self._reader = reader_for(calibration)
+        self._task, self._scorer = calibration.settings.task, calibration.settings.scorer
+        self._checker = OutputChecker("logits", self._scorer.probs)
         if forward := forward_of(calibration):
             forward.impose(module, accessors.logits_fn is not None)
 
@@ -38,34 +39,26 @@ class Prediction:
         hidden = layer and not internals.is_compiled_whole(self._module)
         with listening(self._module, layer) as heard, uncompiled() if hidden else nullcontext():
             logits = self._logits(batch)
-        if calibration.settings.layout.dense:
-            return self._by_position(logits)
-        x = self._reader.outputs(logits)
+        x, restore = self._task.as_rows(
+            "logits", logits, self._scorer.probs, calibration.num_classes
+        )
+        self._task.answers.checked(x, self._checker)
         groups = self._accessors.groups(batch) if calibration.groups and not layer else None
         index = calibration.group_index(len(x), groups, heard[-1] if heard else None)
-        sets = sets_of(calibration, x, index)
-        return {"sets": sets, "size": sets.sum(1), "top1": x.argmax(1), "probs": self._probs(x)}
-
-    def _by_position(self, logits: Any) -> dict[str, Tensor]:
-        calibration, settings = self._calibration, self._calibration.settings
-        x, restore = as_rows(
-            "logits", logits, settings.scorer.probs, calibration.num_classes, settings.layout
+        sets, probs = (
+            restore(sets_of(calibration, x, index)),
+            restore(self._scorer.probabilities(x)),
         )
-        if settings.multilabel:
-            probs = self._probs(self._reader.outputs(x.flatten()))[:, 1].reshape(x.shape)
-        else:
-            probs = self._probs(self._reader.outputs(x))
-        sets = restore(sets_of(calibration, x, None))
-        axis = settings.layout.axis("logits", sets.shape)
-        top = restore(x).argmax(axis)
-        return {"sets": sets, "size": sets.sum(axis), "top1": top, "probs": restore(probs)}
-
-    def _probs(self, x: Tensor) -> Tensor:
-        masses = self._calibration.settings.scorer.log_masses(x).exp2_()
-        return (masses / masses.sum(1, keepdim=True)).to(x.dtype)
+        axis = self._task.layout.axis("logits", sets.shape)
+        return {
+            "sets": sets,
+            "size": sets.sum(axis),
+            "top1": restore(x).argmax(axis),
+            "probs": probs,
+        }
 
     def close(self) -> None:
-        self._reader.close()
+        self._checker.close()
 
     def _logits(self, batch: Any) -> Any:
         """A `logits_fn` that was written for `(inputs, labels)` also serves for bare inputs."""

@@ -12,7 +12,7 @@ from lightning_semicp.conformal.inspection import weights_of
 from lightning_semicp.serving.files import Location, StrPath
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training import internals
-from lightning_semicp.training.calibrator import Calibrator, Result
+from lightning_semicp.training.calibrator import Calibrated, Calibrator
 from lightning_semicp.training.checks import set_up
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.data.loaders import LoaderFinder, Sources
@@ -207,7 +207,7 @@ class Run:
             trainer, tested, self.store.add_figures(trainer, tested)
         )
 
-    def _take(self, result: Result) -> None:
+    def _take(self, result: Calibrated) -> None:
         self.store.reset(result.calibration, result.report)
         module = self.trainer.lightning_module
         if isinstance(module, SetClassifier):
@@ -215,7 +215,7 @@ class Run:
             if earlier is None or weights_of(earlier) != weights_of(result.calibration):
                 module.take(result.calibration, self.calibrator.accessors)
 
-    def _keep(self, result: Result) -> None:
+    def _keep(self, result: Calibrated) -> None:
         self.finished = True
         self._take(result)
         if self.folder is not None:

@@ -14,7 +14,7 @@ from lightning_semicp.serving import checks
 from lightning_semicp.vision.sources import FlatFolder, open_source
 
 
-class Split(Dataset[Any]):
+class ImageSplit(Dataset[Any]):
     """Some rows of a source, transformed; without their labels unless `labeled`."""
 
     def __init__(
@@ -74,7 +74,7 @@ class ImageDataModule(LightningDataModule):
         self.sizes = {name: checks.whole(f"n_{name}", n, least=0) for name, n in sizes.items()}
         self.image_size, self.augment, self.predict_root = image_size, augment, predict_root
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
-        self.splits: dict[str, Split] = {}
+        self.splits: dict[str, ImageSplit] = {}
         self.class_names: list[str] = []
 
     def prepare_data(self) -> None:
@@ -102,14 +102,14 @@ class ImageDataModule(LightningDataModule):
         for part, wanted in parts:  # the last part's remainder is for training
             for name, rows in self._deal(len(part), wanted, self.seed).items():
                 transform = augmented if name == "train" else plain
-                self.splits[name] = Split(part, rows, transform, labeled=name != "unlabeled")
+                self.splits[name] = ImageSplit(part, rows, transform, labeled=name != "unlabeled")
         folders = {
             "unlabeled": source.unlabeled,
             "predict": self.predict_root and FlatFolder(Path(self.predict_root).expanduser()),
         }
         for name, folder in folders.items():
             if folder:
-                self.splits[name] = Split(folder, range(len(folder)), plain, labeled=False)
+                self.splits[name] = ImageSplit(folder, range(len(folder)), plain, labeled=False)
 
     def state_dict(self) -> dict[str, Any]:
         """How the rows were dealt, if training shares its part with calibration."""

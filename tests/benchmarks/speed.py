@@ -175,7 +175,7 @@ def callback_memory(task):
 
 
 def hashing():
-    from lightning_semicp.conformal.storage.checksums import WeightChecksums
+    from lightning_semicp.conformal.weights.checksums import WeightChecksums
 
     net = torch.nn.Sequential(*(torch.nn.Linear(2000, 2500) for _ in range(20)))
     torch.set_num_threads(1)

@@ -123,7 +123,7 @@ def test_bounds_and_intervals_hold_though_positions_are_dependent(task):
 
 @pytest.mark.parametrize("estimator", ["nnm", "soft"])
 def test_a_sample_of_positions_depends_on_no_batching_and_costs_little(estimator, monkeypatch):
-    monkeypatch.setattr("lightning_semicp.conformal.inputs.examples._UNLABELED_ROWS", 2**15)
+    monkeypatch.setattr("lightning_semicp.conformal.tasks.positions._UNLABELED_ROWS", 2**15)
     (x, y), (pool, _) = examples("pixels", 30, 0, side=64), examples("pixels", 40, 1, side=64)
     settings = LAYOUTS["pixels"] | {"estimator": estimator}
     whole = calibrate(x, y, pool, **settings)

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from lightning_semicp import SemiCPModule, calibrate
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.pipeline import read_unlabeled
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.metrics import SSCV

@@ -27,7 +27,7 @@ class Pessimist(RowEstimator):
     def scores(self, score, labeled, unlabeled):
         return torch.full_like(unlabeled.pseudo_score, self.worst)
 
-    def warnings(self, exam):
+    def warnings(self, evidence):
         return {"gloom": f"Every unlabeled row scores {self.worst:.2f}."}
 
     def to_document(self):

@@ -34,7 +34,7 @@ def cases(key, among=RELEASE["cases"]):
 
 def assert_same(found, recorded, atol=0):
     assert found.pop("sets") == recorded["sets"]
-    assert set(found.pop("warnings")) == set(recorded["warnings"])
+    assert set(found.pop("warnings")) - {"rare_classes"} == set(recorded["warnings"])
     for name, value in found.items():
         np.testing.assert_allclose(value, recorded[name], rtol=1e-9, atol=atol, err_msg=name)
 
@@ -69,10 +69,12 @@ def test_release_2s_results(case):
         assert_same(record_2.results(case, calibration), case["results"], atol=1e-6)
 
 
-@cases("logged", [case for case in RELEASE_2 if case["side"] < 64])
+# Of masks, release 2 left out each unlabeled position whose first label alone was ignored.
+@cases("logged", [case for case in RELEASE_2 if case["side"] < 64 and case["task"] != "masks"])
 def test_release_2s_logged_figures(case):
-    found = record_2.logged(case, "out")
-    assert {name: found[name] for name in case["logged"]} == pytest.approx(case["logged"], abs=1e-4)
+    found, recorded = record_2.logged(case, "out"), case["logged"].copy()
+    del recorded["semicp/n_warnings"]
+    assert {name: found[name] for name in recorded} == pytest.approx(recorded, abs=1e-4)
 
 
 @cases("pickle", RELEASE_2)

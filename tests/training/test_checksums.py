@@ -9,7 +9,7 @@ from torch.ao.quantization import quantize_dynamic
 from torchmetrics import ConfusionMatrix
 
 from lightning_semicp import Calibration, SemiCPModule
-from lightning_semicp.conformal.storage import checksums
+from lightning_semicp.conformal.weights import checksums
 from tests import toys
 from tests.toys import Plain, callback, trainer
 

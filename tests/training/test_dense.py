@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from lightning_semicp import SemiCPCallback, SemiCPModule, calibrate
 from lightning_semicp.cli.main import main
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.runtime.processes import ALONE
 from lightning_semicp.reporting.evaluation import evaluate
 from tests import toys

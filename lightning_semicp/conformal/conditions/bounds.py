@@ -8,7 +8,7 @@ estimator made of the unlabeled rows.
 import math
 from bisect import bisect_left
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from scipy.special import betaincc
@@ -17,8 +17,17 @@ from torch import Tensor
 from lightning_semicp.conformal.quantiles.estimates import PooledScores
 from lightning_semicp.serving.ranks import as_fraction, conformal_rank, rows_needed
 
-if TYPE_CHECKING:
-    from lightning_semicp.conformal.settings import Settings
+
+class Limits(NamedTuple):
+    """The settings that ask for a floor and a ceiling."""
+
+    min_coverage: float | None = None
+    confidence: float | None = None
+    max_coverage: float | None = None
+
+    @property
+    def given(self) -> bool:
+        return self.min_coverage is not None or self.max_coverage is not None
 
 
 class Bounds(NamedTuple):
@@ -28,19 +37,19 @@ class Bounds(NamedTuple):
     ceiling: Tensor
 
     @classmethod
-    def of(
-        cls, labeled: PooledScores, cell_of: Tensor, count: int, settings: "Settings"
-    ) -> "Bounds":
+    def of(cls, labeled: PooledScores, cell_of: Tensor, count: int, limits: Limits) -> "Bounds":
         """For each category [categories], from the scores in its cell, one of `count`."""
         floor = labeled.scores.new_full((count,), -math.inf)
         ceiling = -floor
-        if settings.bounded:
+        if limits.given:
             scores = labeled.distribution(cell_of, count)
-        if settings.min_coverage is not None:
-            level = {"min_coverage": settings.min_coverage, "confidence": settings.confidence}
-            floor = scores.smallest(partial(floor_rank, **level))  # type: ignore[arg-type]
-        if settings.max_coverage is not None:
-            rank = partial(ceiling_rank, max_coverage=settings.max_coverage)
+        if limits.min_coverage is not None:
+            rank = partial(
+                floor_rank, min_coverage=limits.min_coverage, confidence=limits.confidence
+            )
+            floor = scores.smallest(rank)
+        if limits.max_coverage is not None:
+            rank = partial(ceiling_rank, max_coverage=limits.max_coverage)
             no_rank = torch.tensor([not rank(size) for size in scores.sizes.tolist()])
             ceiling = scores.smallest(rank).masked_fill(no_rank.to(floor.device), -math.inf)
         return cls(floor[cell_of], ceiling[cell_of])

@@ -8,8 +8,14 @@ from torch import Tensor
 
 from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.quantiles.distribution import Distribution
-from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
-from lightning_semicp.conformal.settings import Settings
+
+
+class Detail(NamedTuple):
+    """How much of the distributions a calibration keeps."""
+
+    whole: int  # up to this many scores, all of them
+    steps: int  # else this many levels of the marginal one
+    cell_steps: int  # and this many of each cell's
 
 
 class Thresholds(NamedTuple):
@@ -28,39 +34,9 @@ class Cells:
     cell_of: Tensor  # [categories]: each one's cell in `own`, or -1 if it has none
     bounds: Bounds  # [categories]
 
-    @classmethod
-    def of(
-        cls,
-        estimate: ScoreEstimate,
-        labeled: PooledScores,
-        count: int,
-        settings: Settings,
-        bounds: tuple[Bounds, Bounds] | None = None,
-    ) -> "Cells":
-        """The cells of `count` categories. Their `bounds` come from `labeled` unless given."""
-        together = labeled.categories.new_zeros(count)
-        marginal = estimate.distribution(together, 1)
-        marginal_bounds = bounds[0] if bounds else Bounds.of(labeled, together, 1, settings).first()
-        if settings.conditioning.marginal:
-            return cls(marginal, marginal_bounds, None, together - 1, marginal_bounds)
-        cells = settings.conditioning.assign(estimate, labeled, count, settings)
-        return cls(
-            marginal,
-            marginal_bounds,
-            cells.estimate.distribution(cells.cell_of, cells.num_cells),
-            torch.where(cells.cell_of < cells.with_threshold, cells.cell_of, -1),
-            bounds[1]
-            if bounds
-            else Bounds.of(cells.labeled, cells.cell_of, cells.num_cells, settings),
-        )
-
-    def thinned(self, settings: Settings) -> "Cells":
+    def thinned(self, alpha: float, interpolate: bool, detail: Detail) -> "Cells":
         """The part worth keeping, on the CPU."""
-        level = (settings.alpha, settings.interpolate)
-        # Labeled positions take most of a dense calibration's file, so it keeps fewer levels.
-        whole, steps, cell_steps = (
-            (5000, 2000, 200) if settings.layout.dense else (40_000, 20_000, 1000)
-        )
+        level, (whole, steps, cell_steps) = (alpha, interpolate), detail
         return Cells(
             self.marginal.thinned(*level, steps, whole),
             self.marginal_bounds.to("cpu"),

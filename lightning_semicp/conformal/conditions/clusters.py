@@ -2,18 +2,15 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions.base import Assignment, ByClass
+from lightning_semicp.conformal.conditions.bounds import Limits
 from lightning_semicp.conformal.conditions.groups import k_means
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
 from lightning_semicp.serving.groups import nearest_centroid
-
-if TYPE_CHECKING:
-    from lightning_semicp.conformal.settings import Settings
 
 _DECILES = (5, 6, 7, 8, 9)  # that describe a class; not tied to alpha, so `at` keeps the clusters
 _RARE = 9  # a class with fewer rows has no 90% quantile to go by
@@ -23,15 +20,15 @@ class ByCluster(ByClass):
     takes_positions = False  # it would split the rows of one example between its two parts
 
     def assign(
-        self, estimate: ScoreEstimate, labeled: PooledScores, count: int, settings: "Settings"
+        self, estimate: ScoreEstimate, labeled: PooledScores, count: int, limits: Limits, seed: int
     ) -> Assignment:
         # A bound needs labeled rows that had no say in the clusters. Estimated scores carry
         # traces of all labeled rows, so with a bound the clusters do without them.
-        source = labeled if settings.bounded else estimate
+        source = labeled if limits.given else estimate
         share, wanted = plan_clusters(source.counts(count))
-        part, _ = source.split(share, settings.seed)
-        cell_of, clusters = find_clusters(part, part.counts(count), wanted, settings.seed)
-        rest = (estimate.split(share, settings.seed)[1], labeled.split(share, settings.seed)[1])
+        part, _ = source.split(share, seed)
+        cell_of, clusters = find_clusters(part, part.counts(count), wanted, seed)
+        rest = (estimate.split(share, seed)[1], labeled.split(share, seed)[1])
         return Assignment(cell_of, clusters + 1, clusters, *rest)  # the last holds rare classes
 
 

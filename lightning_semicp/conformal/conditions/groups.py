@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.conditions.base import Condition
-from lightning_semicp.conformal.inputs.reader import Batch
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.runtime.devices import off_mps
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
@@ -50,8 +50,6 @@ class Categories:
 
     def of(self, batch: Batch, rows: int, device: torch.device) -> Tensor | None:
         """The rows' categories [B]; None if they are classes."""
-        if batch.categories is not None:
-            return batch.categories.to(device)
         if self._condition.by_class:
             return None
         if self._condition.marginal:

@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.diagnostics import Examination
-from lightning_semicp.conformal.inputs.examples import Examples
-from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows, ScoredBatch
+from lightning_semicp.conformal.estimators.evidence import Evidence
 from lightning_semicp.conformal.quantiles.estimates import PooledScores, ScoreEstimate
+from lightning_semicp.conformal.rows import Examples, LabeledRows, Rows, ScoredBatch
 from lightning_semicp.conformal.runtime.devices import Column
 from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
 from lightning_semicp.conformal.scores import Score, Scorer
@@ -51,7 +50,7 @@ class Estimator(ABC):
     uses_unlabeled: ClassVar[bool] = True
     reads_outputs: ClassVar[bool] = False  # of the labeled rows, beyond their few numbers
     takes_teacher: ClassVar[bool] = False
-    schema: ClassVar[Any] = None  # of `to_document`, in the terms of `storage/specs.py`
+    schema: ClassVar[Any] = None  # of `to_document`, in the terms of `specs.py`
 
     def fit(self, labeled: ScoredBatch, context: Context) -> "Estimator":
         return self
@@ -72,7 +71,7 @@ class Estimator(ABC):
         """This estimator, once group `i` has become group `numbers[i]`."""
         return self
 
-    def warnings(self, exam: Examination) -> dict[str, str]:
+    def warnings(self, evidence: Evidence) -> dict[str, str]:
         """Messages by code, about faults that are this estimator's own."""
         return {}
 

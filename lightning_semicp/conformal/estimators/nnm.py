@@ -6,11 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.diagnostics import Examination, binomial_interval
 from lightning_semicp.conformal.estimators.base import RowEstimator
-from lightning_semicp.conformal.inputs.rows import LabeledRows, Rows
+from lightning_semicp.conformal.estimators.evidence import Evidence
+from lightning_semicp.conformal.estimators.nnm_warnings import nnm_regime, rare_classes
+from lightning_semicp.conformal.rows import LabeledRows, Rows
 from lightning_semicp.conformal.runtime.devices import chunked, order_by
-from lightning_semicp.conformal.scores import THR, Place, Score
+from lightning_semicp.conformal.scores import Place, Score
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -26,20 +27,11 @@ class NNM(RowEstimator):
             scores if labeled.weight is None else scores.where(labeled.weight[match] > 0, math.nan)
         )
 
-    def warnings(self, exam: Examination) -> dict[str, str]:
-        has_ties = not (isinstance(exam.score, THR) or exam.score.randomized)
-        applies = exam.n_unlabeled and not exam.settings.multilabel
-        reason = applies and (_smeared(exam) if has_ties else _often_wrong(exam))
-        if not reason:
+    def warnings(self, evidence: Evidence) -> dict[str, str]:
+        if not evidence.n_unlabeled:
             return {}
-        alpha = exam.settings.alpha
-        bounds = (
-            f"min_coverage={max(0.01, 1 - 1.5 * alpha):.4g}, max_coverage={1 - 0.4 * alpha:.4g}"
-        )
-        return {
-            "nnm_regime": f"{reason} There NNM tends to miss the target by more than split "
-            f"conformal does. Pass `estimator='soft'`, or to keep NNM, `{bounds}`."
-        }
+        found = {"nnm_regime": nnm_regime(evidence), "rare_classes": rare_classes(evidence)}
+        return {code: text for code, text in found.items() if text}
 
 
 def matched_scores(score: Score, labeled: LabeledRows, unlabeled: Rows, match: Tensor) -> Tensor:
@@ -86,23 +78,3 @@ def nearest(known: Tensor, unlabeled: Rows) -> Tensor:
     pick = ((turn * _GOLDEN + 0.5) % 1 * choices[slot[order]]).long()
     match[tied[order]] = first[slot[order]] + pick
     return match
-
-
-def _often_wrong(exam: Examination) -> str | None:
-    """The threshold then lies among the wrong rows' scores, of which NNM has seen few."""
-    right, rows = exam.tally(exam.rows.correct)
-    _, accuracy = binomial_interval(right, rows, confidence=0.6)
-    errors_per_alpha = 1.1 if isinstance(exam.score, THR) else 2
-    if 1 - accuracy < errors_per_alpha * exam.settings.alpha:
-        return None
-    return f"The model is right on only {exam.told(right, rows)}, few for this alpha."
-
-
-def _smeared(exam: Examination) -> str | None:
-    """Scores that tie at the maximum come out of NNM scattered around it."""
-    pooled = exam.state.cells.marginal
-    possible = pooled.ranks[pooled.values <= exam.highest]
-    share = 1 - int(possible[-1]) / int(pooled.sizes) if len(possible) else 1
-    if share < exam.settings.alpha / 4:
-        return None
-    return f"Scores crowd at their maximum, and NNM puts {share:.1%} of them beyond it."

@@ -1,8 +1,8 @@
 """Split conformal prediction: the labeled rows alone."""
 
 from lightning_semicp.conformal.estimators.base import Context, Estimator
-from lightning_semicp.conformal.inputs.rows import LabeledRows, ScoredBatch
 from lightning_semicp.conformal.quantiles.estimates import PooledScores
+from lightning_semicp.conformal.rows import LabeledRows, ScoredBatch
 
 
 class Split(Estimator):

@@ -1,1 +1,1 @@
-"""The forms that outputs and labels come in, their checks, and the few numbers kept a row."""
+"""Arrays, labels, teachers and models, in the forms that people have them."""

@@ -13,7 +13,9 @@ from lightning_semicp.serving.inputs import logits_of
 from lightning_semicp.serving.messages import warn
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
+MASK_KEYS = ("mask", "masks")  # of labels too, where outputs have positions
 GROUP_KEYS = ("groups", "group")
+SPECIAL_TOKENS_KEY = "special_tokens_mask"
 _INPUT_KEYS = ("x", "inputs", "input", "image", "images", "pixel_values", "features")
 
 
@@ -53,11 +55,15 @@ def training_layers(model: nn.Module) -> list[tuple[str, nn.Module]]:
     return [(name, layer) for name, layer in model.named_modules() if layer.training]
 
 
+def parameters_of(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(getattr(model, "_orig_mod", model).forward).parameters
+
+
 def call_model(model: nn.Module, inputs: Any) -> Any:
     """Call `model` on a tensor, or on a tuple, dict or object as its `forward` asks for it."""
     if isinstance(inputs, Tensor):
         return model(inputs)
-    parameters = inspect.signature(getattr(model, "_orig_mod", model).forward).parameters
+    parameters = parameters_of(model)
     named = [p for p in parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     required = [p.name for p in named if p.default is p.empty]
     if isinstance(inputs, Mapping):
@@ -75,7 +81,8 @@ def call_model(model: nn.Module, inputs: Any) -> Any:
 def _call_with_dict(
     model: nn.Module, inputs: Mapping[str, Any], named: list[inspect.Parameter], takes_any: bool
 ) -> Any:
-    data = {key: value for key, value in inputs.items() if key not in LABEL_KEYS + GROUP_KEYS}
+    others = (*LABEL_KEYS, *GROUP_KEYS, SPECIAL_TOKENS_KEY)
+    data = {key: value for key, value in inputs.items() if key not in others}
     keywords = {p.name: inputs[p.name] for p in named if p.name in inputs.keys() - {*LABEL_KEYS}}
     if keywords:
         return model(**(data | keywords if takes_any else keywords))
@@ -151,7 +158,7 @@ def find_layer(model: nn.Module, name: str) -> nn.Module:
     raise ValueError(f"The model has no layer {name!r}. Its layers include {list(layers)[:20]}.")
 
 
-def record(heard: list[Tensor], layer: nn.Module, inputs: Any, output: Any) -> None:
+def hear(heard: list[Tensor], layer: nn.Module, inputs: Any, output: Any) -> None:
     """A forward hook, once `heard` is bound."""
     heard.append(output if isinstance(output, Tensor) else output[0])
 
@@ -163,7 +170,7 @@ def listening(model: nn.Module, name: str | None) -> Iterator[list[Tensor]]:
     if name is None:
         yield heard
         return
-    handle = find_layer(model, name).register_forward_hook(partial(record, heard))
+    handle = find_layer(model, name).register_forward_hook(partial(hear, heard))
     try:
         yield heard
     finally:

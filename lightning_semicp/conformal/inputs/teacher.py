@@ -1,7 +1,6 @@
 """A second model's opinion of the calibration rows: logits, probabilities, or one class a row."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from lightning_semicp.conformal.inputs.tensors import as_labels, as_outputs, as_tensor, batches_of
+from lightning_semicp.conformal.inputs.labels import class_indices
+from lightning_semicp.conformal.inputs.pieces import Pieces, is_one_array
+from lightning_semicp.conformal.inputs.tensors import as_outputs, as_tensor
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.serving.inputs import are_probs, logits_of
 
@@ -77,37 +78,20 @@ class TeacherReader:
             )
 
 
-class TeacherRows:
-    """Hands out the rows of an array, or of an iterable of batches of any size, as asked."""
-
-    def __init__(self, name: str, value: Any) -> None:
-        first: Any = value[0] if isinstance(value, list | tuple) and value else None
-        of_classes = np.ndim(first) == 1 and not as_tensor(name, first).is_floating_point()
-        self._batches: Iterator[Any] = iter(value) if of_classes else batches_of(value)
-        self._name, self._left = name, list[Tensor]()
-
-    def take(self, rows: int) -> Tensor:
-        while sum(map(len, self._left)) < rows or not self._left:
-            if (batch := next(self._batches, None)) is None:
-                if not rows:
-                    return torch.zeros(0)
-                raise ValueError(f"`{self._name}` has fewer rows than the unlabeled logits.")
-            self._left.append(torch.atleast_1d(as_tensor(self._name, logits_of(batch))))
-        joined = self._left[0] if len(self._left) == 1 else torch.cat(self._left)
-        self._left = [joined[rows:]]
-        return joined[:rows]
-
-    def close(self) -> None:
-        if any(map(len, self._left)) or any(len(logits_of(batch)) for batch in self._batches):
-            raise ValueError(f"`{self._name}` has more rows than the unlabeled logits.")
+def teacher_batches(name: str, value: Any) -> Pieces:
+    """A list of whole numbers [B] each is one of batches of classes, and not one of rows."""
+    value = logits_of(value)
+    first: Any = value[0] if isinstance(value, list | tuple) and value else None
+    of_classes = np.ndim(first) == 1 and not as_tensor(name, first).is_floating_point()
+    return Pieces(name, value, is_one_array(value, row_dims=1) and not of_classes)
 
 
 def _read(opinions: Tensor, form: str, num_classes: int) -> tuple[Tensor, Tensor]:
     """Base-2 logits [B, K], and which rows [B] are not of that form."""
     blank = opinions.new_zeros(()).expand(len(opinions), num_classes)
     if form == "classes":
-        classes, unfit = as_labels("teacher", opinions, blank)
-        return one_hot(classes, num_classes) * math.log2(_ANSWER_ODDS * (num_classes - 1)), unfit
+        classes, valid = class_indices(opinions, num_classes)
+        return one_hot(classes, num_classes) * math.log2(_ANSWER_ODDS * (num_classes - 1)), ~valid
     x = as_outputs("teacher", opinions, form == "probs")
     if x.shape[1] != num_classes:
         return blank, blank[:, 0] == 0

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.inputs.tensors import as_rows, as_tensor
+from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.prediction.sets import SetRule
 from lightning_semicp.conformal.runtime.devices import is_tracing, on_host
 from lightning_semicp.conformal.state import State
@@ -18,7 +18,7 @@ class Predictors:
         labeled, settings = state.labeled, state.settings
         self._probs, centroids = settings.scorer.probs, labeled.centroids
         self._layer = centroids.layer if centroids else None
-        self._layout = settings.layout
+        self._task = settings.task
         self._on_device = SetRule.of(state)
         self.on_cpu = Predictor(
             settings.scorer,
@@ -35,7 +35,7 @@ class Predictors:
         plain = type(logits) is Tensor and logits.dtype is torch.float32 and logits.is_cpu
         if plain and groups is features is None and not (logits.requires_grad or is_tracing()):
             return torch.from_numpy(self.on_cpu.predict(logits.numpy()))
-        x, restore = as_rows("logits", logits, self._probs, self.on_cpu.num_classes, self._layout)
+        x, restore = self._task.as_rows("logits", logits, self._probs, self.on_cpu.num_classes)
         index = self.group_index(len(x), groups, features)
         if not on_host(x):
             return restore(self.sets_of(x, index))

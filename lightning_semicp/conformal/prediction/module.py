@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from lightning_semicp.compat import is_exporting
 from lightning_semicp.conformal.conditions.groups import Centroids
-from lightning_semicp.conformal.inputs.models import call_model, find_layer, logits_in, record
-from lightning_semicp.conformal.inputs.tensors import as_rows
+from lightning_semicp.conformal.inputs.models import call_model, find_layer, hear, logits_in
 from lightning_semicp.conformal.prediction.sets import SetRule
 from lightning_semicp.conformal.state import State
 
@@ -25,7 +24,7 @@ class SetPredictor(nn.Module):
         self.net, self.logits_fn = net, logits_fn
         self.num_classes, self.groups = state.labeled.num_classes, state.labeled.groups
         self.settings, self.rule = state.settings, SetRule.of(state)
-        self.layout = state.settings.layout
+        self.task = state.settings.task
         self._heard: list[Tensor] = []
         if self.rule.centroids is not None:
             # A graph cannot add a hook as it runs, so one stays on a copy that shares the weights.
@@ -52,7 +51,7 @@ class SetPredictor(nn.Module):
         call = call_model if self.logits_fn is None else self.logits_fn
         outputs = logits_in(call(self.net, inputs))
         name = "the network's output"
-        x, restore = as_rows(name, outputs, rule.scorer.probs, self.num_classes, self.layout)
+        x, restore = self.task.as_rows(name, outputs, rule.scorer.probs, self.num_classes)
         rule.move_to(x.device)
         features = None
         if rule.centroids is not None:
@@ -65,10 +64,12 @@ class SetPredictor(nn.Module):
         if "rule" not in state:  # release 1 pickled it
             centroids = state["centroids"] and Centroids(**vars(state["centroids"]))
             self.rule = SetRule(self.settings, state["table"], self.groups, centroids)
-            self.logits_fn, self.layout = None, self.settings.layout
+            self.logits_fn = None
+        if "task" not in state:  # or release 2
+            self.task, self.rule.scorer = self.settings.task, self.settings.scorer.for_graphs()
 
     def _record(self, layer: nn.Module, inputs: Any, output: Any) -> None:
-        record(self._heard, layer, inputs, output)
+        hear(self._heard, layer, inputs, output)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SetPredictor":
         """Follow `.to(device)`, so that a compiled graph finds the thresholds there."""

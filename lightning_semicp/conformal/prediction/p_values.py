@@ -40,7 +40,7 @@ def p_values(state: State, x: Tensor, group_index: Tensor | None) -> Tensor:
             lines = (cell_of == cell).nonzero()[:, 0].to(x.device)
             p[lines] = of_cell(cell, by_line[lines])
         p = p.movedim(0, dim).contiguous()
-    if settings.bounded:
+    if settings.limits.given:
         floor, ceiling = bounds
         p.masked_fill_(scores > ceiling, 0.0).masked_fill_(scores <= floor, 1.0)
     return p

@@ -69,9 +69,8 @@ class SetRule:
         if not self.allow_empty:
             is_top = torch.arange(rows.shape[1], device=rows.device) == top_class(rows)[:, None]
             sets = sets | (is_top & ~sets.any(1, keepdim=True))
-        broken = rows.isnan().any(1)  # which an exported maximum may drop
-        if not self.scorer.multilabel:
-            broken = broken | ~rows.amax(1).isfinite()
+        # An exported maximum may drop a NaN.
+        broken = self.scorer.is_broken(rows) | rows.isnan().any(1)
         return (sets | broken[:, None]).to(x.device)
 
     def _passing(self, x: Tensor, limits: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.inputs.rows import LabeledRows
 from lightning_semicp.conformal.quantiles.distribution import Distribution
+from lightning_semicp.conformal.rows import LabeledRows
 from lightning_semicp.conformal.runtime.devices import joined, order_by
 
 

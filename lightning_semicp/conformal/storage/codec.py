@@ -1,6 +1,6 @@
 """A calibration's state to the document that `schema.py` describes, and back."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
 import torch
@@ -9,38 +9,24 @@ from lightning_semicp.conformal.conditions.bounds import Bounds
 from lightning_semicp.conformal.conditions.cells import Cells
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.drift import Drift
-from lightning_semicp.conformal.inputs.examples import Examples
 from lightning_semicp.conformal.inputs.models import ForwardRecord
-from lightning_semicp.conformal.inputs.rows import LabeledRows
 from lightning_semicp.conformal.inputs.teacher import FORMS
 from lightning_semicp.conformal.quantiles.distribution import Distribution
+from lightning_semicp.conformal.released import document_of
+from lightning_semicp.conformal.rows import Examples, LabeledRows
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.conformal.state import Labeled, State
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.specs import decode, encode
+from lightning_semicp.conformal.state import State
 from lightning_semicp.conformal.storage.migrations import migrated
-from lightning_semicp.conformal.storage.released import document_of
 from lightning_semicp.conformal.storage.schema import SETTINGS, calibration_schema
-from lightning_semicp.conformal.storage.specs import decode, encode
+from lightning_semicp.conformal.tasks.known import Labeled, Omissions
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
 from lightning_semicp.serving import checks
 from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.groups import as_keys, sorted_keys
 from lightning_semicp.serving.scores import score_from_document
 
-# For each class, the field that goes by each of the format's keys.
-_FIELDS: dict[type, dict[str, str]] = {
-    LabeledRows: {"doubt": "pseudo_score", "entry": "category"}
-    | {key: key for key in ("u", "value", "slope", "correct", "weight", "representative")},
-    Centroids: {key: key for key in ("layer", "centers")},
-    Distribution: {key: key for key in ("values", "ranks", "cells", "sizes")},
-    WeightChecksums: {
-        key: key for key in ("full", "float16", "bfloat16", "names", "constants", "used", "buffers")
-    },
-    ForwardRecord: {key: key for key in ("logits_fn", "training_layers")},
-    Examples: {
-        key: key for key in ("count", "equivalent", "effective", "row_weight", "by_category")
-    },
-    Drift: {key: key for key in ("distance", "p_value")},
-}
+_KEYS = {"pseudo_score": "doubt", "category": "entry"}  # the fields that go by other keys
 
 
 def to_document(state: State) -> dict[str, Any]:
@@ -58,6 +44,7 @@ def to_document(state: State) -> dict[str, Any]:
                 "estimator": labeled.estimator.to_document(),
                 "teacher": labeled.teacher_form,
                 "examples": _entries(labeled.examples),
+                "omissions": _entries(labeled.omissions),
             },
             "traffic": state.confidence,
             "cells": {
@@ -73,6 +60,7 @@ def to_document(state: State) -> dict[str, Any]:
         "weights": _entries(state.weights),
         "forward": _entries(state.forward),
         "drift": _entries(state.drift),
+        "marked": state.marked,
     }
     encoded: dict[str, Any] = encode(document)
     return encoded
@@ -83,7 +71,7 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
     document = migrated(document)
     settings, head = settings_from_document(document["settings"]), document["estimate"]["labeled"]
     num_classes = checks.whole(
-        "num_classes", head["num_classes"], 2 - settings.multilabel, checks.MOST_CLASSES
+        "num_classes", head["num_classes"], settings.task.answers.least_classes, checks.MOST_CLASSES
     )
     groups = tuple(as_keys("groups", head["groups"]))
     if groups != sorted_keys(groups) or bool(groups) != settings.conditioning.by_group:
@@ -106,7 +94,9 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
             _built(Centroids, labeled["centroids"]),
             settings.estimator_class.from_document(labeled["estimator"]),
             labeled["teacher"] and checks.choice("teacher", labeled["teacher"], FORMS),
-            _built(Examples, labeled["examples"], bounds=(marginal_bounds, bounds)),
+            _built(Examples, labeled["examples"]),
+            labeled["examples"] and (marginal_bounds, bounds),
+            _built(Omissions, labeled["omissions"]),
         ),
         body["estimate"]["traffic"],
         body["n_unlabeled"],
@@ -121,15 +111,16 @@ def from_document(document: dict[str, Any], most_bytes: int) -> State:
         _built(WeightChecksums, body["weights"]),
         _built(ForwardRecord, body["forward"]),
         _built(Drift, body["drift"]),
+        body["marked"],
     )
     _check_consistent(state)
     return state
 
 
-def from_released_pickle(fields: Any) -> State:
+def from_released_pickle(pickled: Any) -> State:
     """The state of a calibration that release 1 pickled."""
-    head = {"version": 1, "n_unlabeled": int(fields["estimate"].traffic.sum())}
-    return from_document(encode(document_of(fields)) | head, most_bytes=2**40)
+    head = {"version": 1, "n_unlabeled": int(pickled["estimate"].traffic.sum())}
+    return from_document(encode(document_of(pickled)) | head, most_bytes=2**40)
 
 
 def settings_to_document(settings: Settings) -> dict[str, Any]:
@@ -147,11 +138,15 @@ def settings_from_document(entry: Any) -> Settings:
 def _entries(value: Any) -> dict[str, Any] | None:
     if value is None:
         return None
-    return {key: getattr(value, name) for key, name in _FIELDS[type(value)].items()}
+    return {_KEYS.get(name, name): getattr(value, name) for name in _fields(type(value))}
 
 
-def _built(kind: type, entries: dict[str, Any] | None, **others: Any) -> Any:
-    return entries and kind(**others, **{name: entries[key] for key, name in _FIELDS[kind].items()})
+def _built(kind: type, entries: dict[str, Any] | None) -> Any:
+    return entries and kind(**{name: entries[_KEYS.get(name, name)] for name in _fields(kind)})
+
+
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)] if is_dataclass(kind) else list(kind._fields)
 
 
 def _check_consistent(state: State) -> None:
@@ -161,9 +156,8 @@ def _check_consistent(state: State) -> None:
         raise ValueError("its labeled rows are missing or out of order")
     labeled = state.labeled
     sampled = (labeled.examples, labeled.rows.weight, labeled.rows.representative)
-    if any((part is not None) != state.settings.layout.dense for part in sampled) or not len(
-        labeled.rows.chosen
-    ):
+    suits = all((part is not None) == state.settings.layout.dense for part in sampled)
+    if not (suits and len(labeled.rows.chosen)):
         raise ValueError("its labeled rows do not suit its settings")
     if state.n_unlabeled < 0 or bool(state.n_unlabeled) != bool(state.confidence.any()):
         raise ValueError("its unlabeled rows do not add up")

@@ -38,7 +38,9 @@ def _from_1(document: dict[str, Any]) -> None:
 
 
 def _from_2(document: dict[str, Any]) -> None:
-    """Version 2 did not know which tensors the forward pass had used."""
+    """Version 2 did not know which tensors the forward pass had used, or what was ignored."""
+    omissions = {"share": 0.0, "all_but_one_class": False, "outputs": []}
+    document["estimate"]["labeled"]["omissions"], document["marked"] = omissions, True
     if document["weights"] is not None:
         document["weights"] |= {"used": None, "buffers": []}
 

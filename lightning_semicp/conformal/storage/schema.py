@@ -7,7 +7,7 @@ version, add a step to `migrations.py`, and record fixtures with `tests/fixtures
 from typing import Any
 
 from lightning_semicp.conformal.drift import BINS
-from lightning_semicp.conformal.storage.specs import Array, ByName, Count, Maybe, Positive
+from lightning_semicp.conformal.specs import ByName, Count, Maybe, Packed, Positive
 
 SETTINGS = {
     "alpha": float,
@@ -34,42 +34,44 @@ def calibration_schema(estimator: Any) -> dict[str, Any]:
         "estimate": {
             "labeled": {
                 "rows": {
-                    "doubt": Array("float64", "rows", finite=True),
-                    "u": Array("float64", "rows", finite=True),
-                    "entry": Array("int64", "rows", below="categories"),
-                    "value": Array("float64", "rows", finite=True),
-                    "slope": Array("float64", "rows", finite=True),
-                    "correct": Array("bool", "rows"),
-                    "weight": Maybe(Array("int64", "rows")),
-                    "representative": Maybe(Array("bool", "rows")),
+                    "doubt": Packed("float64", "rows", finite=True),
+                    "u": Packed("float64", "rows", finite=True),
+                    "entry": Packed("int64", "rows", below="categories"),
+                    "value": Packed("float64", "rows", finite=True),
+                    "slope": Packed("float64", "rows", finite=True),
+                    "correct": Packed("bool", "rows"),
+                    "weight": Maybe(Packed("int64", "rows")),
+                    "representative": Maybe(Packed("bool", "rows")),
                 },
                 "centroids": Maybe(
-                    {"layer": str, "centers": Array("float64", "categories", "features")}
+                    {"layer": str, "centers": Packed("float64", "categories", "features")}
                 ),
                 "estimator": estimator,
                 "teacher": Maybe(str),
+                "omissions": {"share": float, "all_but_one_class": bool, "outputs": [int]},
                 "examples": Maybe(
                     {
                         "count": Count("examples", 2**62),
                         "equivalent": Positive,
                         "effective": Positive,
                         "row_weight": Count("row_weight", 2**34),
-                        "by_category": Array("int64", "categories"),
+                        "by_category": Packed("int64", "categories"),
                     }
                 ),
             },
-            "traffic": Array("int64", BINS),
+            "traffic": Packed("int64", BINS),
             "cells": {
                 "marginal": _distribution("knots", "one"),
-                "marginal_floor": Array("float64", 1),
-                "marginal_ceiling": Array("float64", 1),
+                "marginal_floor": Packed("float64", 1),
+                "marginal_ceiling": Packed("float64", 1),
                 "own": Maybe(_distribution("cell_knots", "cells")),
-                "cell_of": Array("int64", "categories", least=-1),
-                "floors": Array("float64", "categories"),
-                "ceilings": Array("float64", "categories"),
+                "cell_of": Packed("int64", "categories", least=-1),
+                "floors": Packed("float64", "categories"),
+                "ceilings": Packed("float64", "categories"),
             },
         },
         "n_unlabeled": int,
+        "marked": bool,
         "class_names": Maybe([str]),
         "weights": Maybe(
             {
@@ -89,8 +91,8 @@ def calibration_schema(estimator: Any) -> dict[str, Any]:
 
 def _distribution(knots: str, cells: str) -> dict[str, Any]:
     return {
-        "values": Array("float64", knots),
-        "ranks": Array("int64", knots),
-        "cells": Array("int64", knots, below=cells),
-        "sizes": Array("int64", cells),
+        "values": Packed("float64", knots),
+        "ranks": Packed("int64", knots),
+        "cells": Packed("int64", knots, below=cells),
+        "sizes": Packed("int64", cells),
     }

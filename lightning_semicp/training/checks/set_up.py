@@ -10,7 +10,7 @@ from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.isolation import holds_an_iterator
 from lightning_semicp.training.data.loaders import Sources, keyed
-from lightning_semicp.training.data.rows import is_indexed, rows_of
+from lightning_semicp.training.data.rows import is_indexed, selection_of
 from lightning_semicp.training.framework import callbacks_of, is_a
 
 
@@ -103,4 +103,4 @@ def _monitored(monitor: str, sources: Sources) -> Any:
 
 
 def _overlap(first: Any, second: Any) -> bool:
-    return rows_of(first).overlap(rows_of(second))
+    return selection_of(first).overlap(selection_of(second))

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from lightning_semicp.conformal.inputs.reader import Batch, NoLabelsError
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.labels import NoLabelsError
 from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.conformal.settings import Settings
@@ -17,7 +18,7 @@ from lightning_semicp.serving.messages import SemiCPWarning
 from lightning_semicp.training.calibrator import Calibrator
 from lightning_semicp.training.data.isolation import (
     isolated_randomness,
-    private,
+    own_copy,
     rereadable_copy,
     variant,
 )
@@ -29,7 +30,7 @@ from lightning_semicp.training.forward.state import staying_lazy
 from lightning_semicp.training.replicas import Replicas
 
 
-def run_trial(calibrator: Calibrator, inference: Inference, sources: Sources) -> None:
+def try_calibration(calibrator: Calibrator, inference: Inference, sources: Sources) -> None:
     """Check shapes, labels and settings. The model must be set up for validation."""
     processes, module = inference.replicas.processes, inference.trainer.lightning_module
     with processes.together(), isolated_randomness(inference.loaders):
@@ -64,7 +65,7 @@ def _finite(batch: Batch, settings: Settings) -> Batch:
     """An untrained model may overflow in half precision, until batch norm has its statistics."""
     x = as_tensor("the model's output", batch.outputs)
     if not x.isfinite().all():
-        classes = x.shape[settings.class_dim or 1] if x.ndim > abs(settings.class_dim or 1) else 1
+        classes = settings.task.read(Batch(x)).outputs.shape[2]
         batch = batch._replace(outputs=torch.full_like(x, 1 / classes))  # logits, or probabilities
     features = None if batch.features is None else batch.features.nan_to_num(0, 0, 0)
     return batch._replace(features=features)
@@ -72,7 +73,7 @@ def _finite(batch: Batch, settings: Settings) -> Batch:
 
 def _head(source: Source, loaders: list[Any]) -> list[Any] | None:
     """A list of the loader's first batch, if it has one; None if reading might use it up."""
-    loader = private(source.loader, loaders)
+    loader = own_copy(source.loader, loaders)
     if isinstance(loader, DataLoader):
         loader = variant(loader, num_workers=min(1, loader.num_workers))
     readable = loader if is_indexed(loader) else rereadable_copy(loader)

@@ -5,25 +5,25 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_semicp.conformal.inputs.models import GROUP_KEYS, LABEL_KEYS, describe
+from lightning_semicp.conformal.inputs.models import GROUP_KEYS, SPECIAL_TOKENS_KEY, describe
 
 
 def inputs_of(batch: Any) -> Any:
     return batch[0] if _has_fields(batch) else batch
 
 
-def labels_of(batch: Any) -> Any | None:
-    return _field(batch, 1, LABEL_KEYS)
+def labels_of(batch: Any, keys: tuple[str, ...]) -> Any | None:
+    return _field(batch, 1, keys)
 
 
-def required_labels(batch: Any) -> Any:
-    if (labels := labels_of(batch)) is None:
-        raise ValueError(
-            f"Found no labels in a batch of {describe(batch)}. Give batches as (inputs, "
-            f"labels), or with a key or attribute among {LABEL_KEYS}, or pass `labels_fn` to the "
-            "callback."
-        )
-    return labels
+def padding_of(batch: Any) -> list[Tensor]:
+    """Masks of the real tokens, as tokenizers give them."""
+    holder, masks = inputs_of(batch), []
+    if isinstance(attended := _entry(holder, "attention_mask"), Tensor):
+        masks.append(attended != 0)
+    if isinstance(special := _entry(holder, SPECIAL_TOKENS_KEY), Tensor):
+        masks.append(special == 0)
+    return masks
 
 
 def required_groups(batch: Any) -> Any:
@@ -46,5 +46,9 @@ def _field(batch: Any, position: int, keys: tuple[str, ...]) -> Any | None:
         return None
     if _has_fields(batch):
         return batch[position] if len(batch) > position else None
-    found = (batch.get(k) if isinstance(batch, Mapping) else getattr(batch, k, None) for k in keys)
+    found = (_entry(batch, key) for key in keys)
     return next((value for value in found if value is not None), None)
+
+
+def _entry(holder: Any, key: str) -> Any:
+    return holder.get(key) if isinstance(holder, Mapping) else getattr(holder, key, None)

@@ -24,7 +24,7 @@ def variant(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
     return twin
 
 
-def private(loader: Iterable[Any], others: Iterable[Any]) -> Iterable[Any]:
+def own_copy(loader: Iterable[Any], others: Iterable[Any]) -> Iterable[Any]:
     """A `variant` of `loader`, in a worker if any of `others` forks workers over the same data.
 
     Many datasets open their file on first use. Opened in this process, it would be one handle

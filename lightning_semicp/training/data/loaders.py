@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_semicp.training import internals
-from lightning_semicp.training.data.rows import rows_of
+from lightning_semicp.training.data.rows import selection_of
 
 LoaderSpec = Iterable[Any] | int | str | None
 _POSITIONS = {"labeled": 0, "unlabeled": 1}
@@ -121,6 +121,8 @@ def _source(role: str, spec: LoaderSpec, validation: dict[int | str, Any]) -> So
         return Source(role, loaders[spec], spec % len(keys))
     if isinstance(spec, int | str):
         raise ValueError(f"`{role}={spec!r}` names no validation loader. There are: {keys}.")
-    own = rows_of(spec)  # a hook or Lightning may have made another loader over the same rows
-    same = (i for i, other in enumerate(loaders) if other is spec or own.same_as(rows_of(other)))
+    own = selection_of(spec)  # a hook or Lightning may have made another loader over the same rows
+    same = (
+        i for i, other in enumerate(loaders) if other is spec or own.same_as(selection_of(other))
+    )
     return Source(role, spec, next(same, None))

@@ -17,20 +17,20 @@ from torch.utils.data import (
 from lightning_semicp.training.internals import own_sampler
 
 
-class Rows(NamedTuple):
+class Selection(NamedTuple):
     dataset: Any  # beneath all subsets
     indices: frozenset[int] | None  # None for all
     certain: bool  # false if a sampler of the user's may read fewer
 
-    def overlap(self, other: "Rows") -> bool:
+    def overlap(self, other: "Selection") -> bool:
         whole = self.indices is None or other.indices is None
         return self.dataset is other.dataset and (whole or bool(self.indices & other.indices))  # type: ignore[operator]
 
-    def same_as(self, other: "Rows") -> bool:
+    def same_as(self, other: "Selection") -> bool:
         return self.dataset is other.dataset and self.certain and self[1:] == other[1:]
 
 
-def rows_of(loader: Any) -> Rows:
+def selection_of(loader: Any) -> Selection:
     dataset = loader.dataset if isinstance(loader, DataLoader) else loader
     sampler = own_sampler(getattr(loader, "sampler", None))
     indices = sampler.indices if isinstance(sampler, SubsetRandomSampler) else None
@@ -38,7 +38,7 @@ def rows_of(loader: Any) -> Rows:
     while isinstance(dataset, Subset):
         indices = dataset.indices if indices is None else [dataset.indices[i] for i in indices]
         dataset = dataset.dataset
-    return Rows(dataset, None if indices is None else frozenset(map(int, indices)), certain)
+    return Selection(dataset, None if indices is None else frozenset(map(int, indices)), certain)
 
 
 def draws_from_all(sampler: Any, dataset: Any) -> bool:

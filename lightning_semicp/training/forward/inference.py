@@ -13,12 +13,13 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from lightning_semicp.compat import uncompiled
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.models import listening
-from lightning_semicp.conformal.inputs.reader import Batch
-from lightning_semicp.conformal.storage.usage import UsageFinder
+from lightning_semicp.conformal.tasks.base import Task
+from lightning_semicp.conformal.weights.usage import UsageFinder
 from lightning_semicp.training import internals
-from lightning_semicp.training.data.batches import inputs_of
-from lightning_semicp.training.data.isolation import isolated_randomness, private
+from lightning_semicp.training.data.batches import inputs_of, padding_of
+from lightning_semicp.training.data.isolation import isolated_randomness, own_copy
 from lightning_semicp.training.data.loaders import Source
 from lightning_semicp.training.data.sharing import share_of
 from lightning_semicp.training.forward.logits import Accessors
@@ -49,6 +50,8 @@ class Inference:
     grouped: bool
     layer: str | None
     loaders: list[Any]
+    task: Task
+    class_names: tuple[str, ...] | None
 
     @contextmanager
     def running(self) -> Iterator[UsageFinder]:
@@ -71,7 +74,7 @@ class Inference:
 
     def over(self, source: Source, limit: int | None = None) -> Iterator[Batch]:
         """The outputs on this process's share, to be read within `processes.together()`."""
-        share = share_of(private(source.loader, self.loaders), self.replicas)
+        share = share_of(own_copy(source.loader, self.loaders), self.replicas)
         limit = dev_run_batches(self.trainer) or limit
         shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
         title, total = f"SemiCP: {source.role}", limit or _length(share)
@@ -126,9 +129,15 @@ class Inference:
                 self._forward(copy.deepcopy(batch), place)
             with listening(module, self.layer) as heard:
                 outputs = self._forward(batch, place)
-        labels = None if source.role == "unlabeled" else self.accessors.labels(batch)
         features = heard[-1].detach() if heard else None
-        return Batch(outputs, labels, ready.groups, features, batch, inputs=inputs_of(batch))
+        found = Batch(outputs, None, ready.groups, features, source=batch, inputs=inputs_of(batch))
+        found = found._replace(padding=padding_of(batch))
+        if source.role != "unlabeled":
+            labels = self.accessors.labels(module, batch, self.task)
+            return found._replace(labels=self.task.answers.numbered(labels, self.class_names))
+        if self.task.takes_marks:
+            return found._replace(marks=self.accessors.labels_if_any(module, batch, self.task))
+        return found
 
     def _forward(self, batch: Any, place: tuple[int, ...]) -> Any:
         """Stand in for the module's step, so that the strategy adds its wrappers and precision."""

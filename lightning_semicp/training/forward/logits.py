@@ -1,14 +1,26 @@
 """From a batch to logits, in the one way that calibration, testing and prediction share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pytorch_lightning import LightningModule
+from torch import nn
 
-from lightning_semicp.conformal.inputs.models import call_model, describe, logits_in
+from lightning_semicp.conformal.inputs.models import (
+    LABEL_KEYS,
+    MASK_KEYS,
+    call_model,
+    describe,
+    logits_in,
+    parameters_of,
+)
 from lightning_semicp.conformal.runtime.processes import reworded
-from lightning_semicp.training.data.batches import inputs_of, required_groups, required_labels
+from lightning_semicp.conformal.tasks.base import Task
+from lightning_semicp.training.data.batches import inputs_of, labels_of, required_groups
 from lightning_semicp.training.framework import is_a, overrides
+
+OTHER_FORM = (AttributeError, LookupError, TypeError)  # for a batch of an unexpected form
 
 
 class Accessors(NamedTuple):
@@ -33,8 +45,32 @@ class Accessors(NamedTuple):
             raise reworded(error, after=hint) from error
         return logits_in(output)
 
-    def labels(self, batch: Any) -> Any:
-        return (self.labels_fn or required_labels)(batch)
+    def labels(self, module: LightningModule, batch: Any, task: Task) -> Any:
+        if self.labels_fn is not None:
+            return self.labels_fn(batch)
+        if (labels := self.labels_if_any(module, batch, task)) is None:
+            raise no_labels_error(batch)
+        return labels
+
+    def labels_if_any(self, module: LightningModule, batch: Any, task: Task) -> Any | None:
+        """For a batch that `labels_fn` was perhaps not written for."""
+        if self.labels_fn is not None:
+            with suppress(*OTHER_FORM):
+                return self.labels_fn(batch)
+        labels = labels_of(batch, LABEL_KEYS)
+        if labels is None and task.layout.class_dim is not None:
+            networks = (
+                module,
+                getattr(module, "model", module),
+            )  # a mask that they take is an input
+            inputs = {
+                name
+                for network in networks
+                if isinstance(network, nn.Module)
+                for name in parameters_of(network)
+            }
+            labels = labels_of(batch, tuple(key for key in MASK_KEYS if key not in inputs))
+        return labels
 
     def groups(self, batch: Any) -> Any:
         return (self.groups_fn or required_groups)(batch)
@@ -45,3 +81,10 @@ class Accessors(NamedTuple):
                 f"{type(module).__name__} has no `forward` to give logits. Define one, or pass "
                 "`logits_fn=lambda module, batch: ...` to the callback."
             )
+
+
+def no_labels_error(batch: Any) -> ValueError:
+    return ValueError(
+        f"Found no labels in a batch of {describe(batch)}. Give batches as (inputs, labels), or "
+        f"with a key or attribute among {LABEL_KEYS}, or pass `labels_fn` to the callback."
+    )

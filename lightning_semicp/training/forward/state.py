@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from lightning_semicp.conformal.storage.checksums import WeightChecksums
+from lightning_semicp.conformal.weights.checksums import WeightChecksums
 from lightning_semicp.training.forward.snapshots import digest, is_ordinary
 from lightning_semicp.training.framework import lightning_of, overrides, patched, processes_of
 

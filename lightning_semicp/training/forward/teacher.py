@@ -8,8 +8,8 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
+from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.models import call_model, logits_in
-from lightning_semicp.conformal.inputs.reader import Batch
 from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.training.data.batches import inputs_of
 from lightning_semicp.training.forward.state import restoring_modes

@@ -24,10 +24,10 @@ from lightning_semicp.training.framework import Relay, processes_of
 from lightning_semicp.training.replicas import is_sharded
 from lightning_semicp.training.results.folder import remove
 
-State = Mapping[str, Any]
+StateDict = Mapping[str, Any]
 
 
-def present_weights(trainer: Trainer, copied: bool) -> State:
+def present_weights(trainer: Trainer, copied: bool) -> StateDict:
     """The `state_dict` as the strategy would save it, which may be sharded or on rank 0 alone."""
     with torch.inference_mode(False):
         state = trainer.strategy.lightning_module_state_dict()
@@ -44,7 +44,7 @@ def write_checkpoint(
     folder: Location,
     name: str,
     calibration: Calibration | None = None,
-    weights: State | None = None,
+    weights: StateDict | None = None,
     position: int = 0,
 ) -> Location | None:
     """Write a checkpoint, with `calibration` and the `weights` that it is for if they are given.
@@ -117,7 +117,7 @@ def _put_calibration(
         checkpoint[CHECKPOINT_KEY] = text
 
 
-def _put_weights(checkpoint: dict[str, Any], weights: State) -> None:
+def _put_weights(checkpoint: dict[str, Any], weights: StateDict) -> None:
     """Replace what weight averaging has put there, but add nothing that a hook has removed."""
     for key in {"state_dict", "current_model_state"} & checkpoint.keys():
         checkpoint[key] = state = copy.copy(checkpoint[key])

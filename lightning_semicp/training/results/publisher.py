@@ -16,7 +16,7 @@ from lightning_semicp.reporting.tensorboard import TensorBoard
 from lightning_semicp.reporting.weights_and_biases import WeightsAndBiases
 from lightning_semicp.serving.files import Location
 from lightning_semicp.serving.messages import warn
-from lightning_semicp.training.calibrator import Result
+from lightning_semicp.training.calibrator import Calibrated
 from lightning_semicp.training.framework import is_a
 from lightning_semicp.training.internals import key_prefix, logged_step, logs_hyperparameters
 
@@ -69,7 +69,7 @@ class Publisher:
                 backend.logger.log_metrics(row, step=logged_step(trainer))
                 backend.logger.save()
 
-    def finished(self, trainer: Trainer, result: Result, path: Location | None) -> None:
+    def finished(self, trainer: Trainer, result: Calibrated, path: Location | None) -> None:
         report = result.report
         self.measured(trainer, self.metrics(report))
         self._summarize(trainer, report)

@@ -13,13 +13,13 @@ from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.reporting.report import CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE, Report
 from lightning_semicp.serving.files import Location, beside, locate, replacing
 from lightning_semicp.serving.messages import warn
-from lightning_semicp.training.calibrator import Result
+from lightning_semicp.training.calibrator import Calibrated
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import dev_run_batches, processes_of
+from lightning_semicp.training.handoff import Handoff
 from lightning_semicp.training.results.checkpoints import calibrations_in
 from lightning_semicp.training.results.folder import remove, set_aside
-from lightning_semicp.training.results.handoff import Handoff
 
 CHECKPOINT_FILE = "calibrated.ckpt"
 OUTPUTS_FILE = "outputs.npz"
@@ -51,7 +51,7 @@ class ResultStore:
     def restore(self, checkpoint: dict[str, Any]) -> None:
         self._restored = calibrations_in(checkpoint)
 
-    def write(self, trainer: Trainer, result: Result, folder: Location) -> None:
+    def write(self, trainer: Trainer, result: Calibrated, folder: Location) -> None:
         """Write all but the checkpoint, after setting an earlier calibration's files aside."""
         with processes_of(trainer).together():
             if trainer.is_global_zero:

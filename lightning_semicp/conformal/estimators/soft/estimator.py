@@ -21,11 +21,11 @@ from lightning_semicp.conformal.estimators.soft.histogram import (
 )
 from lightning_semicp.conformal.estimators.soft.label_model import DEFAULTS, Constants, LabelModel
 from lightning_semicp.conformal.estimators.soft.posterior import fit_label_model
-from lightning_semicp.conformal.inputs.rows import LabeledRows, ScoredBatch
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.quantiles.grid import bin_of, upper_edges
+from lightning_semicp.conformal.rows import LabeledRows, ScoredBatch
 from lightning_semicp.conformal.runtime.devices import running_sum
-from lightning_semicp.conformal.storage.specs import Array, Count
+from lightning_semicp.conformal.specs import Count, Packed
 
 _TAUGHT = 3  # a fully trusted teacher adds this many times `half_trust` to the model's standing
 _RANKS_PER_ROW = 10_000  # a continuous distribution is stored as this many ranks a row
@@ -41,9 +41,9 @@ class Soft(Estimator):
     schema: ClassVar[Any] = {
         "model": LabelModel.schema,
         "bins": Count("bins", MOST_BINS),
-        "point_entry": Array("int64", "points", below="categories"),
-        "point_bin": Array("int64", "points", below="bins"),
-        "point_mass": Array("float64", "points", least=0, finite=True),
+        "point_entry": Packed("int64", "points", below="categories"),
+        "point_bin": Packed("int64", "points", below="bins"),
+        "point_mass": Packed("float64", "points", least=0, finite=True),
     }
 
     def fit(self, labeled: ScoredBatch, context: Context) -> "Soft":

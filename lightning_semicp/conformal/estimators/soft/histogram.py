@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from lightning_semicp.conformal.estimators.base import Context
 from lightning_semicp.conformal.estimators.soft.label_model import LabelModel, presence
-from lightning_semicp.conformal.inputs.rows import ScoredBatch
 from lightning_semicp.conformal.quantiles.grid import bin_of
+from lightning_semicp.conformal.rows import ScoredBatch
 from lightning_semicp.conformal.runtime.devices import Scratch, chunks_on, sort_values
 from lightning_semicp.conformal.scores import sort_with_classes
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.runtime.devices import Scratch, chunked, on_host
 from lightning_semicp.conformal.scores import Scorer, sort_with_classes
-from lightning_semicp.conformal.storage.specs import Array, Maybe, Positive
+from lightning_semicp.conformal.specs import Maybe, Packed, Positive
 
 LEAST = -100  # of base-2 logarithms of masses, for denormal numbers are slow
 
@@ -47,7 +47,7 @@ class LabelModel:
         "temperatures": [Positive],
         "weights": [float],
         "noise_decay": float,
-        "class_weights": Maybe(Array("float32", "classes", finite=True)),
+        "class_weights": Maybe(Packed("float32", "classes", finite=True)),
         "slopes": Maybe([float]),
         "teacher_weight": float,
     }
@@ -60,7 +60,9 @@ class LabelModel:
         The `teacher`'s log-probabilities [B, K] are in class order.
         """
         tilt = None if self.class_weights is None else self.class_weights.to(logs.device)[classes]
-        noise = share(rank_noise(logs, self.noise_decay), tilt, total * (1 - sum(self.weights)))
+        noise = normalized(
+            rank_noise(logs, self.noise_decay), tilt, total * (1 - sum(self.weights))
+        )
         q = scratch.copy("q", noise.expand_as(logs), logs.dtype)
         least = float(logs[:, 0].min()) if on_host(logs) and len(logs) else -math.inf
         teacher = None if teacher is None else teacher.gather(1, classes)
@@ -69,8 +71,8 @@ class LabelModel:
             if not least > LEAST * temperature:
                 masses.clamp_(min=LEAST)
             if teacher is not None and self.slopes:
-                masses = taught(masses, teacher, self.slopes[index])
-            q += share(masses.exp2_(), tilt, total * self.weights[index])
+                masses = with_teacher(masses, teacher, self.slopes[index])
+            q += normalized(masses.exp2_(), tilt, total * self.weights[index])
         return q
 
     def probabilities(self, scorer: Scorer, x: Tensor, teacher: Tensor | None) -> Tensor:
@@ -110,13 +112,13 @@ def presence(x: Tensor) -> Tensor:
     return torch.arange(-1.0, 1, device=x.device).expand(len(x), 2)
 
 
-def taught(logs: Tensor, teacher: Tensor, slope: Tensor | float) -> Tensor:
+def with_teacher(logs: Tensor, teacher: Tensor, slope: Tensor | float) -> Tensor:
     """`logs + slope * teacher`, shifted so that each row's largest is 0."""
     both = logs + slope * teacher
     return both.sub_(both.amax(-1, keepdim=True)).clamp_(min=LEAST)
 
 
-def share(masses: Tensor, tilt: Tensor | None, total: float = 1) -> Tensor:
+def normalized(masses: Tensor, tilt: Tensor | None, total: float = 1) -> Tensor:
     """`masses`, tilted and scaled so that each row sums to `total`; they may be overwritten."""
     masses = masses if tilt is None else masses * tilt
     return masses.mul_(total / masses.sum(-1, keepdim=True))

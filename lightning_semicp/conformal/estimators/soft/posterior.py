@@ -10,13 +10,13 @@ from lightning_semicp.conformal.estimators.soft.label_model import (
     LEAST,
     Constants,
     LabelModel,
+    normalized,
     presence,
     rank_noise,
-    share,
-    taught,
+    with_teacher,
 )
-from lightning_semicp.conformal.inputs.rows import ScoredBatch
 from lightning_semicp.conformal.inputs.teacher import TEACHER_LEAST
+from lightning_semicp.conformal.rows import ScoredBatch
 from lightning_semicp.conformal.runtime.devices import chunks_on
 from lightning_semicp.conformal.scores import sort_with_classes
 
@@ -43,16 +43,14 @@ class Grid(NamedTuple):
 
 def fit_label_model(labeled: ScoredBatch, context: Context, constants: Constants) -> LabelModel:
     processes = context.processes
-    grid = (_own_grid if labeled.teacher is None else _teacher_grid)(constants.prior_scale)
     rows = int(processes.sum(torch.tensor(len(labeled.x))))
-    if context.scorer.multilabel:
-        grid, labeled = (
-            _sigmoid_grid(constants.prior_scale),
-            labeled._replace(teacher=presence(labeled.x)),
-        )
+    tilts, has_teacher = _TILTS if context.by_class else _TILTS[:1], labeled.teacher is not None
+    grid = (_teacher_grid if has_teacher else _own_grid)(constants.prior_scale)
+    if context.scorer.multilabel:  # a bias takes the place of a teacher's slope, and of the tilts
+        grid, tilts = _sigmoid_grid(constants.prior_scale), _TILTS[:1]
+        labeled = labeled._replace(teacher=presence(labeled.x))
     assert labeled.labels is not None
     frequencies = _shrunk(processes.sum(labeled.labels.bincount(minlength=labeled.x.shape[1])))
-    tilts = _TILTS if context.by_class else _TILTS[:1]
     fits = [_log_likelihood(labeled, grid, frequencies, t, context, constants) for t in tilts]
     prior = grid.prior[:, None] * grid.prior.new_tensor(_NOISE_PRIOR)
     # Positions of one example depend on each other, so they count as fewer rows.
@@ -69,19 +67,19 @@ def fit_label_model(labeled: ScoredBatch, context: Context, constants: Constants
         constants.noise_decay,
         (frequencies ** tilts[best]).float().cpu() if tilts[best] else None,
         None if grid.slopes is None else tuple(grid.slopes[kept].tolist()),
-        float(weights @ _teacher_shares(grid, labeled, context)[kept]),
+        float(weights @ _teacher_shares(grid, labeled, context)[kept]) if has_teacher else 0.0,
     )
 
 
 def _teacher_shares(grid: Grid, labeled: ScoredBatch, context: Context) -> Tensor:
     """For each candidate, the part of the spread of its logits that comes from the teacher."""
-    if grid.slopes is None or labeled.teacher is None or context.scorer.multilabel:
-        return torch.zeros_like(grid.temperatures)
+    assert grid.slopes is not None
+    assert labeled.teacher is not None
     both = (context.scorer.log_masses(labeled.x).clamp(min=TEACHER_LEAST), labeled.teacher)
     spreads = torch.stack([(logs.double().mean(1) * -_UNIT).long().sum() for logs in both])
     own, teacher = context.processes.sum(spreads).tolist()
-    taught: Tensor = grid.slopes * teacher
-    return taught / (taught + float(own) * grid.temperatures.reciprocal() + 1e-300)
+    theirs: Tensor = grid.slopes * teacher
+    return theirs / (theirs + float(own) * grid.temperatures.reciprocal() + 1e-300)
 
 
 def _cauchy(points: Tensor, scale: float) -> Tensor:
@@ -151,14 +149,16 @@ def _log_likelihood(
         tilt = (counts[classes] - is_label) ** power if power else None  # a row's own vote is void
         logs = context.scorer.log_masses(rising, rising[:, -1:])
         noise = (
-            share(rank_noise(logs, constants.noise_decay), tilt).expand_as(logs).gather(1, place)
+            normalized(rank_noise(logs, constants.noise_decay), tilt)
+            .expand_as(logs)
+            .gather(1, place)
         )
         for block in torch.arange(len(total)).split(max(1, _BLOCK // max(1, logs.numel()))):
             masses = (logs / grid.temperatures[block, None, None].to(device)).clamp_(min=LEAST)
             if grid.slopes is not None:
                 slopes = grid.slopes[block, None, None].to(device)
-                masses = taught(masses, teacher[0].gather(1, classes), slopes)
-            probs = share(masses.exp2_(), tilt).gather(2, place.expand(len(block), -1, -1))
+                masses = with_teacher(masses, teacher[0].gather(1, classes), slopes)
+            probs = normalized(masses.exp2_(), tilt).gather(2, place.expand(len(block), -1, -1))
             mixed = probs * (1 - shares) + noise * shares
             total[block] += (mixed.log() * _UNIT).round().long().sum(1)
     return total

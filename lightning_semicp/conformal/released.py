@@ -1,4 +1,4 @@
-"""The module paths of release 1, for programs that import from them and pickles that name them.
+"""The module paths of earlier releases, for the programs and pickles that name them.
 
 Release 1 pickled a calibration as its classes, whose fields were the keys of format 1. Stand-ins
 take the place of those classes, and turn back into a document.
@@ -15,9 +15,10 @@ _MOVED = {
     "conformal.export": {"SetPredictor": "conformal.prediction.module"},
     "conformal.traffic": {"Drift": "conformal.drift"},
     "conformal.scorer": {"Scorer": "conformal.scores"},
-    "training.handoff": {"Handoff": "training.results.handoff"},
+    "conformal.storage.checksums": {"WeightChecksums": "conformal.weights.checksums"},
+    "training.results.handoff": {"Handoff": "training.handoff"},
 }
-_GONE = ("distribution", "estimate", "fingerprint", "groups", "label_model", "rows", "soft")
+_GONE = ("distribution", "estimate", "fingerprint", "groups", "label_model", "soft")
 
 
 class StandIn:

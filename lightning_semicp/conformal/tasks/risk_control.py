@@ -5,19 +5,16 @@ labels, and a bound is a quantile of those votes. With one label an example, tha
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from lightning_semicp.conformal.conditions.bounds import Bounds
-from lightning_semicp.conformal.inputs.rows import summarize_labeled
+from lightning_semicp.conformal.conditions.bounds import Bounds, Limits
 from lightning_semicp.conformal.inputs.tensors import as_outputs
+from lightning_semicp.conformal.rows import summarize_labeled
 from lightning_semicp.conformal.runtime.devices import off_mps, order_by
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
-
-if TYPE_CHECKING:
-    from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.conformal.scores import Scorer
 
 _BLOCKS = 4096  # of an example's sorted scores; a bound takes the safe end of each block
 _ROUNDING = 1e-9  # in a sum of votes
@@ -26,16 +23,16 @@ _ROUNDING = 1e-9  # in a sum of votes
 class RiskControl:
     """It reads every position, since the guarantee would not survive a sample of them."""
 
-    def __init__(self, settings: "Settings") -> None:
-        self._settings = settings
+    def __init__(self, scorer: Scorer, limits: Limits) -> None:
+        self._scorer, self._limits = scorer, limits
         # Columns: category, lowest and highest score, and the vote among all and in the category.
         self._blocks = [torch.zeros(0, 5, dtype=torch.float64)]
 
     def add(self, x: Tensor, labels: Tensor, category: Tensor, true: Tensor, sizes: Tensor) -> None:
         """Outputs [B, P, K]; the `true` labels [B, P] are counted in `sizes` [B, categories]."""
-        if not self._settings.bounded or not true.any():
+        if not self._limits.given or not true.any():
             return
-        scorer, where = self._settings.scorer, true.nonzero(as_tuple=True)
+        scorer, where = self._scorer, true.nonzero(as_tuple=True)
 
         def scores_of(*own: Tensor) -> Tensor:
             rows = off_mps(as_outputs("labeled_logits", x[own], scorer.probs))
@@ -65,7 +62,7 @@ class RiskControl:
         return Bounds(*torch.stack(marginal, 1)), Bounds(*torch.stack(own, 1))
 
     def _of_votes(self, low: Tensor, high: Tensor, votes: Tensor) -> Tensor:
-        least, most = self._settings.min_coverage, self._settings.max_coverage
+        least, most = self._limits.min_coverage, self._limits.max_coverage
         voters = round(float(votes.sum())) + 1  # a new example among them
         floor = -math.inf if least is None else _reaching(high, votes, voters * least - _ROUNDING)
         ceiling = math.inf

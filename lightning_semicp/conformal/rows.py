@@ -14,6 +14,7 @@ from lightning_semicp.conformal.runtime.devices import (
     order_by,
     top_class,
 )
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.conformal.scores import Scorer
 
 
@@ -57,11 +58,27 @@ class LabeledRows(Rows):
     def scores(self) -> Tensor:
         return self.value - self.u * self.slope
 
+    def of_all(self, processes: ProcessGroup) -> "LabeledRows":
+        """All processes' rows, in canonical order and on the CPU."""
+        rows = self.map(processes.cat)
+        return rows[rows.canonical_order()].map(Tensor.cpu)
+
     def canonical_order(self) -> Tensor:
         """Indices by rising pseudo score, in an order that does not depend on the rows' arrival."""
         keys = [self.value, self.correct.long(), self.slope, self.u, self.category]
         keys += [] if self.representative is None else [self.representative.long()]
         return order_by(self.pseudo_score, *keys)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """What labeled examples of many decisions say that a sample of their rows cannot."""
+
+    count: int
+    equivalent: float  # examples of equal size that they are as good as, for an interval
+    effective: float  # independent rows that they are as good as, judged by how they differ
+    row_weight: int  # the positions that one representative row stands for
+    by_category: Tensor  # the examples with a true label in each category
 
 
 class ScoredBatch(NamedTuple):
@@ -85,16 +102,6 @@ def summarize_labeled(
     scorer: Scorer, x: Tensor, labels: Tensor, categories: Tensor | None = None
 ) -> LabeledRows:
     """Reduce outputs [B, K] and labels [B] to rows. With no `categories`, a row's is its label."""
-
-    def terms(part: Tensor, own: Tensor) -> Tensor:
-        place, score = scorer.place_of(part, own), scorer.score
-        return torch.stack([score.value(place), score.slope(place) * score.randomized], 1)
-
-    rows = summarize(scorer, x)
+    rows, (value, slope, correct) = summarize(scorer, x, labels), scorer.of_labels(x, labels)
     category = labels if categories is None else categories
-    if scorer.multilabel:
-        return LabeledRows(
-            rows.pseudo_score, rows.u, category, rows.pseudo_score, rows.u, labels == 1
-        )
-    value, slope = chunked(terms, x, labels).T.contiguous()
-    return LabeledRows(rows.pseudo_score, rows.u, category, value, slope, rows.category == labels)
+    return LabeledRows(rows.pseudo_score, rows.u, category, value, slope, correct)

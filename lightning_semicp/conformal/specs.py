@@ -39,7 +39,7 @@ class Positive:
     """A finite float above 0."""
 
 
-class Array:
+class Packed:
     """A packed tensor. Integers lie from `least` or 0 up to the length `below`; no float is NaN."""
 
     def __init__(
@@ -96,7 +96,7 @@ class _Walk:
         if isinstance(spec, list):
             _expect(isinstance(value, list), path, "a list")
             return tuple(self.visit(spec[0], item, path) for item in value)
-        if isinstance(spec, Array):
+        if isinstance(spec, Packed):
             return self._array(spec, value, path)
         return self._scalar(spec, value, path)
 
@@ -112,7 +112,7 @@ class _Walk:
             _expect(value is None if spec is None else type(value) is spec, path, f"of type {spec}")
         return value
 
-    def _array(self, spec: Array, entry: Any, path: str) -> Tensor | None:
+    def _array(self, spec: Packed, entry: Any, path: str) -> Tensor | None:
         size, shape = packed_bytes(entry), entry["shape"]
         _expect(entry["dtype"] == spec.dtype and len(shape) == len(spec.lengths), path, spec.dtype)
         wanted = [

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from lightning_semicp.conformal.storage.checksums import Usage, sketch, unsaved_tensors
+from lightning_semicp.conformal.weights.checksums import Usage, sketch, unsaved_tensors
 
 
 class UsageFinder(TorchFunctionMode):

@@ -1,0 +1,90 @@
+"""Where NNM is known to fail, as far as a calibration's own rows show it."""
+
+import numpy as np
+import torch
+from scipy.special import bdtr, betainc
+
+from lightning_semicp.conformal.estimators.evidence import Evidence, binomial_interval
+from lightning_semicp.conformal.scores import THR
+from lightning_semicp.serving.messages import listed
+
+_RARE = 0.5  # of an even share of the rows
+_DOUBT = 0.2  # a rare class passes if coverage as high as its labels show is this unlikely by luck
+
+
+def nnm_regime(evidence: Evidence) -> str | None:
+    score, alpha = evidence.scorer.score, evidence.alpha
+    has_ties = not (isinstance(score, THR) or score.randomized)
+    reason = _smeared(evidence) if has_ties else _often_wrong(evidence)
+    if reason is None or evidence.scorer.multilabel:
+        return None
+    bounds = f"min_coverage={max(0.01, 1 - 1.5 * alpha):.4g}, max_coverage={1 - 0.4 * alpha:.4g}"
+    return (
+        f"{reason} There NNM tends to miss the target by more than split conformal does. Pass "
+        f"`estimator='soft'`, or to keep NNM, `{bounds}`."
+    )
+
+
+def rare_classes(evidence: Evidence) -> str | None:
+    """An unlabeled row joins its top class, so a class lacks the rows where the model misses it.
+
+    A rare class has too few labels to show the loss. So it is named unless they show it covered.
+    """
+    least = max(0.01, 1 - 1.5 * evidence.alpha)
+    if not evidence.by_class or (evidence.limits.min_coverage or 0) >= least - 1e-9:
+        return None
+    hits, trials, labels = _by_class(evidence)
+    chance = 0.05 / len(trials)  # for one class, so that all together have 5%
+    shown_covered = betainc(hits.clip(1e-9), trials - hits + 1, least) < _DOUBT
+    shown_short = betainc(hits + 1, (trials - hits).clip(1e-9), 1 - evidence.alpha) > 1 - chance
+    doubtful = np.flatnonzero((_is_rare(evidence, labels, chance) & ~shown_covered) | shown_short)
+    if not len(doubtful):
+        return None
+    names = [evidence.class_names[k] if evidence.class_names else int(k) for k in doubtful]
+    return (
+        f"With a threshold for each class, NNM often covers rare or hard classes well below the "
+        f"target. That may be so for {len(names)} of these {len(trials)} ({listed(names)}). Pass "
+        "`estimator='soft'`, and label more rows of them."
+    )
+
+
+def _by_class(evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each class: the covered ones among its independent trials, and its true labels."""
+    rows, count = evidence.rows, len(evidence.cells.cell_of)
+    weight = torch.ones_like(rows.category) if rows.weight is None else rows.weight
+    labels, covered = (
+        np.bincount(rows.category, own, count) for own in (weight, weight * evidence.covered)
+    )
+    trials = labels if evidence.examples is None else evidence.examples.by_category.numpy()
+    return covered / labels.clip(1) * trials, trials, labels
+
+
+def _is_rare(evidence: Evidence, labels: np.ndarray, chance: float) -> np.ndarray:
+    """By the labels, beyond chance; or by the unlabeled rows that joined the class's cell."""
+    cells, even = evidence.cells, 1 / len(labels)
+    total = int(min(labels.sum(), 1e9))
+    few = labels / labels.sum() < _RARE * even
+    rare = few & (bdtr(np.floor(labels / labels.sum() * total), total, even) < chance)
+    assert cells.own is not None
+    sizes = cells.own.sizes[cells.cell_of].numpy()
+    return np.asarray(rare | (few & (sizes < _RARE * even * int(cells.own.sizes.sum()))))
+
+
+def _often_wrong(evidence: Evidence) -> str | None:
+    """The threshold then lies among the wrong rows' scores, of which NNM has seen few."""
+    right, rows = evidence.tally(evidence.rows.correct)
+    _, accuracy = binomial_interval(right, rows, confidence=0.6)
+    errors_per_alpha = 1.1 if isinstance(evidence.scorer.score, THR) else 2
+    if 1 - accuracy < errors_per_alpha * evidence.alpha:
+        return None
+    return f"The model is right on only {evidence.in_words(right, rows)}, few for this alpha."
+
+
+def _smeared(evidence: Evidence) -> str | None:
+    """Scores that tie at the maximum come out of NNM scattered around it."""
+    pooled = evidence.cells.marginal
+    possible = pooled.ranks[pooled.values <= evidence.highest]
+    share = 1 - int(possible[-1]) / int(pooled.sizes) if len(possible) else 1
+    if share < evidence.alpha / 4:
+        return None
+    return f"Scores crowd at their maximum, and NNM puts {share:.1%} of them beyond it."

@@ -1,0 +1,47 @@
+"""Checking a stream of outputs, with one look at the result when the stream ends."""
+
+from typing import Any
+
+from torch import Tensor
+
+from lightning_semicp.conformal.inputs.tensors import as_outputs
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
+from lightning_semicp.conformal.runtime.tally import Tally
+from lightning_semicp.serving import inputs
+
+
+class OutputChecker:
+    """Counts the faults in rows [B, K] on their own device."""
+
+    def __init__(self, name: str, probs: bool) -> None:
+        self.name, self.probs, self._tally = name, probs, Tally()
+
+    def checked(self, value: Any) -> Tensor:
+        x = self.unscanned(value)
+        self.scan(x.amax(1))
+        return x
+
+    def unscanned(self, value: Any) -> Tensor:
+        """`checked` for a caller who passes over all values anyway, and will call `scan`."""
+        x = as_outputs(self.name, value, self.probs)
+        looked_at = x if self.probs else x[: inputs.SAMPLE]
+        self._tally.add(rows=len(x), not_probs=(~inputs.are_probs(looked_at)).sum())
+        if x.shape[1] == 2:
+            self._tally.add(small_logits=inputs.is_small_logit(x).sum())
+        return x
+
+    def scan(self, per_row: Tensor) -> None:
+        """Take a number for each row [B] that is finite unless the row has no softmax."""
+        self._tally.add(no_softmax=(~per_row.isfinite()).sum())
+
+    def close(self, processes: ProcessGroup = ALONE) -> None:
+        """Raise for any process's faults."""
+        totals = self._tally.totals(processes)
+        rows, not_probs = totals["rows"], totals["not_probs"]
+        if totals["no_softmax"]:
+            raise inputs.no_softmax_error(self.name, totals["no_softmax"], rows)
+        if self.probs and not_probs:
+            raise inputs.not_probs_error(self.name, not_probs, rows)
+        suspect = not not_probs or totals["small_logits"] == rows >= inputs.SAMPLE
+        if not self.probs and rows and suspect and processes.rank == 0:
+            inputs.warn_of_probs(self.name)

@@ -1,0 +1,198 @@
+"""The interface of a task, and how outputs, labels and masks are read for all of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions.base import Condition
+from lightning_semicp.conformal.conditions.bounds import Limits
+from lightning_semicp.conformal.conditions.cells import Detail
+from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.labels import VOID
+from lightning_semicp.conformal.inputs.pieces import Pieces
+from lightning_semicp.conformal.inputs.tensors import as_tensor, without_subclass
+from lightning_semicp.conformal.rows import ScoredBatch
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.conformal.scores import Score
+from lightning_semicp.conformal.tasks.answers import Answers
+from lightning_semicp.conformal.tasks.known import Job, Labeled, Unlabeled
+from lightning_semicp.conformal.tasks.reading import Decisions, Reader
+from lightning_semicp.serving.inputs import check_width, logits_of
+from lightning_semicp.serving.layout import Layout
+
+
+class Fit(NamedTuple):
+    """Means over the decisions that count; 0 if there are none."""
+
+    loss: Tensor
+    accuracy: Tensor
+    decisions: Tensor
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    """What a model decides: where its outputs have their classes, and what its labels say."""
+
+    layout: Layout
+    answers: Answers
+
+    unit: ClassVar[str]  # what is drawn at random, in the plural
+    detail: ClassVar[Detail]
+    takes_teacher: ClassVar[bool]
+
+    @abstractmethod
+    def check_settings(self, score: Score, condition: Condition, limits: Limits) -> None:
+        """Raise for those that this task refuses."""
+
+    @abstractmethod
+    def labeled_batches(self, given: Batch) -> Iterator[Batch]:
+        """The arguments of `calibrate` for all labeled rows, in batches."""
+
+    @abstractmethod
+    def pieces(self, name: str, outputs: Any) -> Pieces:
+        """An argument that holds one array of outputs, or many."""
+
+    @abstractmethod
+    def unlabeled_batches(
+        self, outputs: Pieces, others: Batch, num_classes: int
+    ) -> Iterator[Batch]:
+        """The `outputs` in batches, each with its part of what `others` holds for all."""
+
+    @abstractmethod
+    def labeled_rows(
+        self, batches: Iterator[Batch], job: Job, centroids: Centroids | None
+    ) -> tuple[Labeled, ScoredBatch]:
+        """What is kept of all processes' labeled rows, and this process's own."""
+
+    @abstractmethod
+    def unlabeled_rows(
+        self, batches: Iterator[Batch], reader: Reader, known: Labeled, job: Job
+    ) -> Unlabeled:
+        """The rows to estimate scores from."""
+
+    @abstractmethod
+    def to_arrays(
+        self, batches: Sequence[Batch], inputs: str, processes: ProcessGroup
+    ) -> dict[str, np.ndarray]:
+        """All processes' labeled batches, as `semicp study` reads them."""
+
+    def reader(
+        self, name: str, probs: bool, num_classes: int | None = None, labels_name: str = "labels"
+    ) -> Reader:
+        """For a stream of batches, whose outputs go by `name` in errors."""
+        read = partial(self.read, name=name, labels_name=labels_name)
+        return Reader(read, self.answers, name, labels_name, probs, num_classes)
+
+    def read(
+        self,
+        batch: Batch,
+        num_classes: int | None = None,
+        name: str = "logits",
+        labels_name: str = "labels",
+    ) -> Decisions:
+        """The one place where a batch becomes plain tensors. It does not wait for the device."""
+        outputs = self._shaped(name, as_tensor(name, logits_of(batch.outputs)), num_classes)
+        last = self.layout.classes_last(name, outputs)
+        x = last.reshape(len(last), math.prod(last.shape[1:-1]), last.shape[-1])
+        fitting = [mask for mask in batch.padding if mask.shape == last.shape[:-1]]
+        real = _all_of([mask.reshape(x.shape[:2]) for mask in fitting], x)
+        wanted = self._unmarked(batch.marks, outputs)
+        if batch.mask is not None:
+            wanted.append(self._aligned("unlabeled_mask", batch.mask, outputs, (1,))[..., 0] != 0)
+
+        labels = invalid = None
+        if batch.labels is not None:
+            given = self._aligned_labels(labels_name, batch.labels, outputs)
+            labels, invalid = (t.to(x.device) for t in self.answers.decoded(given, x.shape[2]))
+            if (kept := _all_of([real, *wanted], x)) is not None:
+                labels, invalid = labels.where(kept[..., None], VOID), invalid & kept[..., None]
+            if self.answers.ignore_index is not None:
+                wanted.append((labels != VOID).any(2))
+        counted = _all_of([real, *wanted], x)
+        return Decisions(x, labels, invalid, counted, real, tuple(last.shape[1:-1]))
+
+    def as_rows(
+        self, name: str, value: Any, probs: bool, num_classes: int
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Float outputs [R, K] to predict from, and a function that lays results out again."""
+        outputs = as_tensor(name, value if isinstance(value, Tensor) else logits_of(value))
+        last = self.layout.classes_last(name, self._shaped(name, outputs, num_classes))
+        x = self.answers.as_rows(name, last.reshape(-1, last.shape[-1]), probs)
+        return x, partial(self.layout.restored, last=last.shape)
+
+    def fit_of(self, logits: Tensor, labels: Any) -> Fit:
+        """For training. Soft labels count as they are."""
+        outputs = self._shaped("logits", without_subclass(logits), None)
+        x = self.layout.classes_last("logits", outputs).flatten(0, -2)
+        given = self._aligned_labels("labels", labels, outputs).flatten(0, 1).to(x.device)
+        losses, labels = self.answers.losses(x, given)
+        counted, right = labels != VOID, self.answers.likeliest(x, probs=False) == labels
+        total = losses.where(counted, 0).sum(dtype=torch.promote_types(losses.dtype, torch.float32))
+        count = counted.sum()
+        return Fit(total / count.clamp(min=1), right.sum() / count.clamp(min=1), count)
+
+    @property
+    def takes_marks(self) -> bool:
+        """Whether the dummy labels of unlabeled examples can say which positions count."""
+        return self.layout.class_dim is not None and self.answers.ignore_index is not None
+
+    def _shaped(self, name: str, outputs: Tensor, num_classes: int | None) -> Tensor:
+        """`outputs` with a dimension for the classes, whose number is checked."""
+        width = outputs.shape[self.layout.axis(name, outputs.shape)]
+        check_width(name, outputs.shape, width, num_classes, self.layout.multilabel)
+        return outputs
+
+    def _unmarked(self, marks: Any, outputs: Tensor) -> list[Tensor]:
+        """A mask [B, P] from dummy labels, if they are shaped like labels."""
+        if marks is not None:
+            with suppress(TypeError, ValueError):
+                width = outputs.shape[self.layout.axis("labels", outputs.shape)]
+                widths = (1, *self.answers.label_widths(width))
+                labels, _ = self.answers.decoded(self._aligned("", marks, outputs, widths), width)
+                counted = (labels != VOID).any(2)
+                # A label that is ignored everywhere only says that the example is unlabeled.
+                return [counted | ~counted.any(1, keepdim=True)]
+        return []
+
+    def _aligned_labels(self, name: str, labels: Any, outputs: Tensor) -> Tensor:
+        width = outputs.shape[self.layout.axis(name, outputs.shape)]
+        return self._aligned(name, labels, outputs, self.answers.label_widths(width))
+
+    def _aligned(self, name: str, value: Any, outputs: Tensor, widths: Sequence[int]) -> Tensor:
+        """Labels or a mask as [B, P, one of `widths`]. A class dimension of 1 is optional."""
+        given, axis = as_tensor(name, value), self.layout.axis(name, outputs.shape)
+        full = given.unsqueeze(axis) if given.ndim == outputs.ndim - 1 else given
+        shapes = [[*outputs.shape[:axis], width, *outputs.shape[axis + 1 :]] for width in widths]
+        if list(full.shape) not in shapes:
+            raise ValueError(_shape_message(name, given, outputs, axis, shapes))
+        places = math.prod(outputs.shape[1:]) // outputs.shape[axis]
+        return full.movedim(axis, -1).reshape(len(outputs), places, full.shape[axis])
+
+
+def _all_of(masks: Sequence[Tensor | None], x: Tensor) -> Tensor | None:
+    given = [mask.to(x.device) for mask in masks if mask is not None]
+    return reduce(torch.logical_and, given) if given else None
+
+
+def _shape_message(
+    name: str, given: Tensor, outputs: Tensor, axis: int, shapes: list[list[int]]
+) -> str:
+    places = shapes[0][:axis] + shapes[0][axis + 1 :]
+    options = [places] * (shapes[0][axis] == 1) + shapes
+    message = (
+        f"`{name}` must have shape {' or '.join(map(str, options))} to match outputs of shape "
+        f"{list(outputs.shape)}, but has shape {list(given.shape)}."
+    )
+    same_images = outputs.ndim > 3 and given.ndim >= len(places) and len(given) == len(outputs)
+    if same_images and given.shape[-1] > places[-1]:
+        message += " Upsample the logits to the labels' size, as `F.interpolate` does."
+    return message

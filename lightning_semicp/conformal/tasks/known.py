@@ -1,0 +1,92 @@
+"""What a task is given beside its batches, and what it makes of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.conditions.base import Condition
+from lightning_semicp.conformal.conditions.bounds import Bounds, Limits
+from lightning_semicp.conformal.conditions.groups import Centroids
+from lightning_semicp.conformal.drift import confidence_histogram
+from lightning_semicp.conformal.estimators.base import Context, Estimator
+from lightning_semicp.conformal.estimators.split import Split
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.rows import Examples, LabeledRows
+from lightning_semicp.conformal.runtime.processes import ProcessGroup
+from lightning_semicp.conformal.scores import Scorer
+from lightning_semicp.serving.groups import Key, index_among
+
+
+@dataclass(frozen=True)
+class Job:
+    """The other choices of a calibration, and where it runs."""
+
+    scorer: Scorer
+    condition: Condition
+    limits: Limits
+    keeps_outputs: bool  # whether the estimator reads the labeled rows' outputs
+    device: torch.device
+    processes: ProcessGroup
+
+    def num_categories(self, num_classes: int, num_groups: int = 0) -> int:
+        return num_classes if self.condition.by_class else max(1, num_groups)
+
+    def context(self, num_classes: int, num_groups: int) -> Context:
+        condition, count = self.condition, self.num_categories(num_classes, num_groups)
+        return Context(
+            self.scorer, condition.marginal, condition.by_class, count, self.device, self.processes
+        )
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """What `ignore_index` left out of the labeled examples."""
+
+    share: float = 0.0  # of their positions, not counting padding
+    all_but_one_class: bool = False
+    outputs: tuple[int, ...] = ()  # the multi-label outputs that no example annotates
+
+
+@dataclass(frozen=True)
+class Labeled:
+    """All that is kept of the labeled rows: enough to calibrate with any unlabeled ones."""
+
+    num_classes: int
+    rows: LabeledRows  # in canonical order, on the CPU
+    groups: tuple[Key, ...] = ()  # sorted; empty unless the condition is "group"
+    centroids: Centroids | None = None
+    estimator: Estimator = field(default_factory=Split)  # fitted to them
+    teacher_form: str | None = None  # that of the teacher's opinions, if there was one
+    examples: Examples | None = None  # if the rows are a sample of their positions
+    bounds: tuple[Bounds, Bounds] | None = None  # then also these: marginal, and by category
+    omissions: Omissions = Omissions()
+
+    @property
+    def count(self) -> int:
+        return self.examples.count if self.examples else len(self.rows)
+
+    @property
+    def confidence(self) -> Tensor:
+        return confidence_histogram(self.rows.pseudo_score[self.rows.chosen])
+
+    def regrouped(self, groups: tuple[Key, ...]) -> "Labeled":
+        """The same rows, numbered among more `groups`."""
+        numbers = torch.from_numpy(index_among(groups, self.groups))
+        rows = replace(self.rows, category=numbers[self.rows.category])
+        return replace(self, rows=rows, groups=groups, estimator=self.estimator.regrouped(numbers))
+
+
+class UnlabeledPart(NamedTuple):
+    """Some unlabeled rows that count."""
+
+    batch: Batch  # with outputs [R, K] to score
+    predictable: Tensor | None = None  # the outputs as `predict` takes them, if that differs
+    categories: Tensor | None = None  # if the task knows them
+
+
+class Unlabeled(NamedTuple):
+    parts: Iterable[UnlabeledPart]
+    row_weight: int = 1  # the positions that one row stands for

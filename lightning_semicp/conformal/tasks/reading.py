@@ -1,0 +1,163 @@
+"""Reading a stream of batches: what counts in each, and the totals of all."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.inputs.batch import Batch
+from lightning_semicp.conformal.inputs.checker import OutputChecker
+from lightning_semicp.conformal.inputs.labels import VOID
+from lightning_semicp.conformal.inputs.tensors import as_tensor
+from lightning_semicp.conformal.runtime.processes import ALONE, ProcessGroup
+from lightning_semicp.conformal.runtime.tally import Tally
+from lightning_semicp.conformal.tasks.answers import Answers
+from lightning_semicp.conformal.tasks.known import Omissions
+from lightning_semicp.serving.groups import as_keys
+from lightning_semicp.serving.inputs import logits_of, no_softmax_error
+
+_ELEMENTS = 2**22  # logits in a slice of a batch's positions
+
+
+class Decisions(NamedTuple):
+    """`B` examples of `P` positions. A plain row is an example with one position."""
+
+    outputs: Tensor  # [B, P, width], a view of the model's where possible
+    labels: Tensor | None  # [B, P, C'], as `Answers` gives them
+    invalid: Tensor | None  # likewise
+    counted: Tensor | None  # [B, P]; None for all
+    real: Tensor | None  # [B, P]: what is not padding; None for all
+    shape: tuple[int, ...]  # of one example's positions
+
+    @property
+    def mask(self) -> Tensor:
+        """`counted`, also where that is everything."""
+        if self.counted is not None:
+            return self.counted
+        return self.outputs.new_ones(self.outputs.shape[:2], dtype=torch.bool)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Over all processes."""
+
+    examples: int = 0  # in which something counts
+    positions: int = 0  # that count
+    ignored: int = 0  # further positions of those examples, other than padding
+    true_labels: int = 0
+    squares: int = 0  # the sum of the square of each example's true labels
+    invalid: int = 0  # labels
+    broken: int = 0  # positions with no softmax, where `rows` has not looked for them
+
+    @property
+    def equivalent(self) -> float:
+        """How many examples of equal size these are as good as (Kish, 1965)."""
+        return self.true_labels**2 / self.squares if self.squares else 0
+
+
+class Reader:
+    """Checks and counts as it reads, and raises when it is closed. `Task.reader` makes one."""
+
+    def __init__(
+        self,
+        read: Callable[[Batch, int | None], Decisions],
+        answers: Answers,
+        name: str,
+        labels_name: str,
+        probs: bool,
+        num_classes: int | None,
+    ) -> None:
+        self._read, self._answers, self._labels_name = read, answers, labels_name
+        self.num_classes, self.checker, self.tally = (
+            num_classes,
+            OutputChecker(name, probs),
+            Tally(),
+        )
+        self._seen: Tensor | int = 0  # for each label of a row [C'], how often it had each value
+
+    def decisions(self, batch: Batch) -> Decisions:
+        decisions = self._read(batch, self.num_classes)
+        x, labels, invalid, counted, real, _ = decisions
+        self.num_classes = max(self._answers.least_classes, x.shape[2])
+        if counted is None:
+            self.tally.add(examples=len(x) * (x.shape[1] > 0), positions=x.shape[:2].numel())
+        else:
+            left_out = ~counted if real is None else real & ~counted
+            used = counted.any(1, keepdim=True)
+            self.tally.add(examples=used.sum(), positions=counted.count_nonzero())
+            self.tally.add(ignored=(left_out & used).count_nonzero())
+        if labels is not None and invalid is not None:
+            sizes = self._answers.truths(labels)[1].sum((1, 2))
+            self.tally.add(true_labels=sizes.sum(), squares=(sizes**2).sum())
+            self.tally.add(invalid=invalid.count_nonzero())
+            if self._answers.ignore_index is not None:
+                self._note_values(labels.flatten(0, 1))
+        return decisions
+
+    def unchecked_rows(self, batch: Batch) -> Iterator[Batch]:
+        """The rows that count, with outputs [R, width], labels [R, C'] and all else of theirs."""
+        x, labels, _, counted, _, _ = decisions = self.decisions(batch)
+        if counted is None and x.shape[1] == 1:
+            yield batch._replace(outputs=x[:, 0], labels=None if labels is None else labels[:, 0])
+            return
+        for part in decisions.mask.nonzero().split(1 + _ELEMENTS // x.shape[2]):
+            where = part.unbind(1)
+            own = _of_examples(batch, where[0], len(x))
+            yield own._replace(outputs=x[where], labels=None if labels is None else labels[where])
+
+    def rows(self, batch: Batch) -> Iterator[Batch]:
+        """Likewise, with float outputs [R, K]."""
+        for part in self.unchecked_rows(batch):
+            yield part._replace(outputs=self._answers.checked(part.outputs, self.checker))
+
+    def close(self, processes: ProcessGroup = ALONE) -> Totals:
+        """Raise for any process's faults, and agree on the number of classes."""
+        widths = sorted(set(filter(None, processes.gather(self.num_classes))))
+        if len(widths) > 1:
+            name = self.checker.name
+            raise ValueError(f"`{name}` has unequal class counts across processes: {widths}.")
+        self.num_classes = widths[0] if widths else None
+        totals = Totals(**self.tally.totals(processes))
+        if totals.broken:
+            raise no_softmax_error(self.checker.name, totals.broken, totals.positions)
+        self.checker.close(processes)
+        if count := totals.invalid:
+            raise ValueError(self._answers.invalid_message(self._labels_name, count, widths[0]))
+        return totals
+
+    def omissions(self, totals: Totals, processes: ProcessGroup) -> Omissions:
+        own = self._seen.cpu() if isinstance(self._seen, Tensor) else 0
+        if not isinstance(seen := sum(processes.gather(own)), Tensor):
+            return Omissions()
+        void, counts = seen[:, 0], seen[:, 1:]
+        return Omissions(
+            share=totals.ignored / max(1, totals.ignored + totals.positions),
+            all_but_one_class=bool(void.any()) and int(counts.any(0).sum()) == 1,
+            outputs=tuple((counts.sum(1) == 0).nonzero()[:, 0].tolist()),
+        )
+
+    def _note_values(self, labels: Tensor) -> None:
+        """Count VOID in column 0, and the value `v` in column `v + 1`."""
+        width = labels.shape[1]
+        values = 1 + (2 if self._answers.has_false_labels else self.num_classes or 0)
+        places = labels - VOID + values * torch.arange(width, device=labels.device)
+        counts = places.flatten().bincount(minlength=width * values)
+        self._seen = self._seen + counts.view(width, values)
+
+
+def _of_examples(batch: Batch, examples: Tensor, count: int) -> Batch:
+    """`batch` with the groups, features and teacher's opinions of these `examples` alone."""
+
+    def chosen(name: str) -> Tensor | None:
+        if (value := getattr(batch, name)) is None:
+            return None
+        rows: Tensor = torch.atleast_1d(as_tensor(name, logits_of(value)))
+        if len(rows) != count:
+            raise ValueError(f"There are {len(rows)} rows of {name}, but logits for {count}.")
+        return rows[examples.to(rows.device)]
+
+    keys = None if batch.groups is None else as_keys("groups", batch.groups, count)
+    groups = None if keys is None else [keys[index] for index in examples.tolist()]
+    return Batch(None, groups=groups, features=chosen("features"), teacher=chosen("teacher"))

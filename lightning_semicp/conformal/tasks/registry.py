@@ -1,0 +1,13 @@
+"""Which task the settings ask for. A new one needs its class, and a line here."""
+
+from lightning_semicp.conformal.tasks.answers import ManyLabels, OneClass
+from lightning_semicp.conformal.tasks.base import Task
+from lightning_semicp.conformal.tasks.plain import ByRow
+from lightning_semicp.conformal.tasks.positions import ByLabel, ByPosition
+from lightning_semicp.serving.layout import Layout
+
+
+def task_for(layout: Layout, ignore_index: int | None) -> Task:
+    if layout.multilabel:
+        return ByLabel(layout, ManyLabels(ignore_index))
+    return (ByRow if layout.class_dim is None else ByPosition)(layout, OneClass(ignore_index))

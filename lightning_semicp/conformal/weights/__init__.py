@@ -1,0 +1,1 @@
+"""Recognising the model that a calibration was made for."""

@@ -109,6 +109,10 @@ class Scorer(Scoring):
     def of_sorted(self, logs: Tensor, u: Tensor, scratch: Scratch | None = None) -> Tensor:
         """Scores [B, K] from `log_masses` that rise from the last rank to the first; in place."""
         masses = _exp2(logs)
+        if isinstance(self.score, THR):  # which needs no running sum
+            rest = masses[:, :-1].sum(1, keepdim=True)
+            masses.div_(-1 - rest).add_(1)[:, -1:] = rest / (1 + rest)
+            return masses
         after = None if scratch is None else scratch.out("after", masses)
         if after is None:
             after = running_sum(pad(masses[:, :-1], (1, 0)))

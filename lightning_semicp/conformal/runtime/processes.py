@@ -49,7 +49,7 @@ class ProcessGroup:
         return torch.cat(self.gather(rows.cpu().clone())).to(rows.device)
 
     def sum(self, counts: Tensor) -> Tensor:
-        return self.cat(counts[None]).sum(0)
+        return counts if self.size == 1 else self.cat(counts[None]).sum(0)
 
     def poll(self, *numbers: int) -> list[int]:
         """The largest of each number over all processes. It raises if one of them has failed."""

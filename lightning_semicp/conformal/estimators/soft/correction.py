@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_semicp.conformal.estimators.soft.label_model import Constants
+from lightning_semicp.conformal.runtime.devices import chunked
 
 _LEVELS = 1024  # points of the cumulative scale on which residuals are smoothed
 _HANDOVER = 500  # labeled rows at which the unsmoothed residual counts half
@@ -24,14 +25,21 @@ def corrected(cdf: Tensor, residual: Tensor, n: Tensor, constants: Constants) ->
         return rows / (rows + constants.half_trust)
 
     def smooth(curve: Tensor, rows: Tensor) -> Tensor:
-        return _gaussian_smooth(curve, constants.bandwidth / rows.clamp(min=1).sqrt())
+        return chunked(_gaussian_smooth, curve, constants.bandwidth / rows.clamp(min=1).sqrt())
 
-    levels = torch.linspace(0, 1, _LEVELS + 1, dtype=cdf.dtype, device=cdf.device)
-    own = _interpolate(levels.expand(len(cdf), -1), pad(cdf, (1, 0)), pad(residual, (1, 0)))
+    own = chunked(_by_level, cdf, residual)
     others = n.sum() - n
     shared = smooth(((n * own).sum(0) - n * own) / others.clamp(min=1), others) * trust(others)
-    shrunk = shared.lerp(smooth(own, n), trust(n))
+    return chunked(_moved, cdf, residual, shared.lerp(smooth(own, n), trust(n)), n)
 
+
+def _by_level(cdf: Tensor, residual: Tensor) -> Tensor:
+    """The residual at even levels of the `cdf`."""
+    levels = torch.linspace(0, 1, _LEVELS + 1, dtype=cdf.dtype, device=cdf.device)
+    return _interpolate(levels.expand(len(cdf), -1), pad(cdf, (1, 0)), pad(residual, (1, 0)))
+
+
+def _moved(cdf: Tensor, residual: Tensor, shrunk: Tensor, n: Tensor) -> Tensor:
     position = cdf * _LEVELS
     below = position.long().clamp(max=_LEVELS - 1)
     correction = shrunk.gather(1, below).lerp(shrunk.gather(1, below + 1), position - below)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_semicp.conformal.estimators.base import Context, Estimator
 from lightning_semicp.conformal.estimators.soft.correction import corrected
@@ -24,7 +25,7 @@ from lightning_semicp.conformal.estimators.soft.posterior import fit_label_model
 from lightning_semicp.conformal.quantiles.distribution import Distribution
 from lightning_semicp.conformal.quantiles.grid import bin_of, upper_edges
 from lightning_semicp.conformal.rows import LabeledRows, ScoredBatch
-from lightning_semicp.conformal.runtime.devices import running_sum
+from lightning_semicp.conformal.runtime.devices import chunks, running_sum
 from lightning_semicp.conformal.specs import Count, Packed
 
 _TAUGHT = 3  # a fully trusted teacher adds this many times `half_trust` to the model's standing
@@ -119,40 +120,59 @@ class SoftScores:
         return self, self  # mass has no rows to hold back, and no guarantee that would need them
 
     def distribution(self, cell_of: Tensor, count: int) -> Distribution:
-        points, device = self.expected, cell_of.device
-        blank = torch.zeros(count, points.bins, dtype=torch.float64, device=device)
-        unlabeled = blank.index_add(0, cell_of, self.unlabeled.double() / UNIT)
-        places = (cell_of[points.category.to(device)], points.bin.to(device))
-        expected = blank.index_put(places, points.mass.to(device), accumulate=True)
-        places = (cell_of[self.labeled.category], bin_of(self.labeled.scores, points.bins))
-        weights = (
-            blank.new_ones(()) if self.labeled.weight is None else self.labeled.weight.double()
-        )
-        observed = blank.index_put(places, weights, accumulate=True)
+        ranks, rows = self._ranks(cell_of, count)
+        rises = pad(ranks[:, 1:] > ranks[:, :-1], (1, 0))
+        rises[:, 0] = ranks[:, 0] > 0
+        edges = upper_edges(self.expected.bins, cell_of.device).expand_as(ranks)
+        cells = torch.arange(count, device=cell_of.device).repeat_interleave(rises.sum(1))
+        sizes = (rows[:, 0].long() + 1) * _RANKS_PER_ROW - 1
+        return Distribution(_where(rises, edges), _where(rises, ranks), cells, sizes)
 
-        n = labels = observed.sum(1, keepdim=True)
-        if examples := self.context.examples:
-            unlabeled, expected = (
-                unlabeled * self.context.unlabeled_weight,
-                expected * examples.row_weight,
-            )
-            share = (examples.by_category / examples.count).to(device)[:, None] if count > 1 else 1
-            n = labels.clamp(max=examples.effective * share)
-        residual = (_cumulative(observed) - _cumulative(expected)) * (n > 0)
-        cdf = corrected(_cumulative(unlabeled + expected), residual, n, self.constants)
-
+    def _ranks(self, cell_of: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The scores up to each bin [cells, bins] in `_RANKS_PER_ROW`, and the rows [cells, 1]."""
+        cdf, residual, n, rows = self._curves(cell_of, count)
+        cdf = corrected(cdf, residual, n, self.constants)
         # Like a pool of as many scores, whose rank rounds up, a cell aims half a row high and
         # vouches for no level above rows / (rows + 1).
-        rows = (labels + unlabeled.sum(1, keepdim=True)).round()
-        ranks = torch.minimum((cdf * (rows + 1) - 0.5).clamp(min=0), rows)
-        ranks = ranks.mul(_RANKS_PER_ROW).long()
-        cells, bins = (ranks.diff(prepend=ranks.new_zeros(count, 1)) > 0).nonzero(as_tuple=True)
-        sizes = (rows[:, 0].long() + 1) * _RANKS_PER_ROW - 1
-        return Distribution(
-            upper_edges(points.bins, device)[bins], ranks[cells, bins], cells, sizes
-        )
+        ranks = cdf.mul_(rows + 1).sub_(0.5).clamp_(min=0).clamp_(max=rows)
+        return ranks.mul_(_RANKS_PER_ROW).long(), rows
+
+    def _curves(self, cell_of: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The model's CDF and residual [cells, bins]; the labels' worth and the rows [cells, 1].
+
+        A curve takes 32 MB with many classes, so few are held at a time.
+        """
+        points, examples, device = self.expected, self.context.examples, cell_of.device
+
+        def histogram(categories: Tensor, bins: Tensor, mass: Tensor) -> Tensor:
+            blank = torch.zeros(count, points.bins, dtype=torch.float64, device=device)
+            places = (cell_of[categories.to(device)], bins.to(device))
+            return blank.index_put_(places, mass.to(device), accumulate=True)
+
+        known = self.labeled
+        weights = torch.ones_like(known.u) if known.weight is None else known.weight.double()
+        residual = histogram(known.category, bin_of(known.scores, points.bins), weights)
+        n = labels = residual.sum(1, keepdim=True)
+        mass = histogram(points.category, points.bin, points.mass)
+        if examples:
+            mass *= examples.row_weight
+            share = (examples.by_category / examples.count).to(device)[:, None] if count > 1 else 1
+            n = labels.clamp(max=examples.effective * share)
+        residual = _cumulative(residual)
+        residual.sub_(_cumulative(mass)).mul_(n > 0)
+
+        rows, weight = labels.clone(), self.context.unlabeled_weight / UNIT
+        for part, cells in chunks(self.unlabeled, cell_of):
+            mass.index_add_(0, cells, unlabeled := part.double() * weight)
+            rows.index_add_(0, cells, unlabeled.sum(1, keepdim=True))
+        return _cumulative(mass), residual, n, rows.round()
+
+
+def _where(mask: Tensor, values: Tensor) -> Tensor:
+    """`values[mask]`, without an index for every entry at once."""
+    return torch.cat([part[own] for part, own in chunks(values, mask)])
 
 
 def _cumulative(histogram: Tensor) -> Tensor:
     running = running_sum(histogram)
-    return running / running[:, -1:].clamp(min=1e-300)
+    return running.div_(running[:, -1:].clamp(min=1e-300))

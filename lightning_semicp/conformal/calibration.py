@@ -170,12 +170,11 @@ class Calibration:
         check_grouping(self.groups, self.group_layer, groups, features)
         if (teacher is None) != (old.labeled.teacher_form is None):
             raise ValueError("Pass `teacher` if, and only if, the calibration was made with one.")
-        task, others = self.settings.task, Batch(None, None, groups, features, teacher, mask)
+        task = self.settings.task
         outputs = task.pieces("unlabeled_logits", unlabeled_logits)
-        device, batches = (
-            device_of(outputs.first),
-            task.unlabeled_batches(outputs, others, self.num_classes),
-        )
+        device = device_of(outputs.first)
+        others = Batch(None, groups=groups, features=features, teacher=teacher, mask=mask)
+        batches = task.unlabeled_batches(outputs, others, self.num_classes)
         new = read_unlabeled(batches, old.labeled, self.settings, device)
         if not new.n_unlabeled:
             raise ValueError("`unlabeled_logits` has no rows. Pass the new traffic's outputs.")

@@ -131,9 +131,12 @@ class CoverageMetric(SetMetric):
         """Count the true labels in their rows' `cells` [R], or with None in their classes."""
         if decisions.labels is None or decisions.invalid is None:
             raise ValueError(f"{type(self).__name__} needs `labels`, but got None.")
-        self.bad_labels = self.bad_labels + decisions.invalid.sum()
         sets, labels = decisions.outputs.flatten(0, 1), decisions.labels.flatten(0, 1)
         classes, true = self.task.answers.truths(labels)
+        beyond = true & (classes >= sets.shape[1])  # one column of sets is not two classes
+        self.bad_labels = self.bad_labels + decisions.invalid.sum() + beyond.sum()
+        labels = labels.where(~beyond, 0)
+        classes = classes.clamp(max=sets.shape[1] - 1)
         cells = classes if cells is None else cells[:, None]
         both = torch.stack([self.task.answers.hits(sets, labels), true]).long()
         rows = both.sum_to_size(2, *cells.shape).flatten(1)

@@ -13,11 +13,12 @@ from tqdm.auto import tqdm
 from lightning_semicp.conformal.calibration import calibrate
 from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.labels import VOID
+from lightning_semicp.conformal.runtime.processes import ALONE
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.metrics import ClassCovGap
 from lightning_semicp.metrics.functional import signed_gaps
 from lightning_semicp.serving.files import StrPath
-from lightning_semicp.serving.messages import SemiCPWarning
+from lightning_semicp.serving.messages import SemiCPWarning, warn
 from lightning_semicp.study.outputs import read_outputs
 from lightning_semicp.study.plan import Plan
 from lightning_semicp.study.results import Result, Setting
@@ -41,7 +42,8 @@ class DenseOutputs:
         task, probs = plan.settings(inputs)[0].task, inputs == "probs"
         reader = task.reader(f"{inputs} in {path}", probs, labels_name=f"labels in {path}")
         decisions = reader.decisions(Batch(arrays[inputs], arrays["labels"]))
-        reader.close()
+        if reader.omissions(reader.close(), ALONE).all_but_one_class:
+            warn(f"`ignore_index={plan.ignore_index}` leaves only one class in {path}.")
         assert decisions.labels is not None
         used = decisions.mask.any(1)
         x, labels, counted = (

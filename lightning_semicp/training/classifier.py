@@ -1,10 +1,8 @@
 """SemiCPModule but for its base class, which may come from either Lightning package."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import AdamW, Optimizer
@@ -16,9 +14,10 @@ from lightning_semicp.conformal.inputs.tensors import as_tensor
 from lightning_semicp.conformal.inspection import forward_of, weights_of, with_records
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.storage.checkpoints import CHECKPOINT_KEY
+from lightning_semicp.conformal.tasks.base import Fit
 from lightning_semicp.conformal.weights.checksums import WeightChecksums
 from lightning_semicp.training.data.batches import inputs_of
-from lightning_semicp.training.forward.logits import OTHER_FORM, Accessors, no_labels_error
+from lightning_semicp.training.forward.logits import Accessors, no_labels_error, trains_through
 from lightning_semicp.training.forward.state import has_weights
 from lightning_semicp.training.framework import callbacks_of, is_a
 from lightning_semicp.training.handoff import Handoff
@@ -75,13 +74,14 @@ class SetClassifier(_Base):
         self.unlabeled_validation_index: int | None = None  # the callback sets this
         self._calibration = Handoff[tuple[Calibration, WeightChecksums] | None](None)
         self._lent = _Unpickled()
+        self._suits: dict[tuple[int, bool], bool] = {}  # by `logits_fn`, and whether it is training
         self._prediction: Prediction | None = None
         self.calibration = calibration
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that release 1 pickled lacks some attributes, and has its checksums."""
         super().__setstate__(  # type: ignore[no-untyped-call]
-            {"logits_fn": None, "_lent": _Unpickled(), "_prediction": None} | state
+            {"logits_fn": None, "_lent": _Unpickled(), "_prediction": None} | state | {"_suits": {}}
         )
         if (held := self._calibration.get()) and not isinstance(held[1], WeightChecksums):
             self._calibration.set(
@@ -151,7 +151,7 @@ class SetClassifier(_Base):
         if (labels := self._labels(batch)) is None:
             raise no_labels_error(batch)
         logits = self._logits(batch)
-        loss = self._settings().task.fit_of(logits, labels).loss
+        loss = self._fit_of(logits, labels).loss
         self.log("train_loss", loss, prog_bar=True, batch_size=len(logits))
         return loss
 
@@ -160,7 +160,7 @@ class SetClassifier(_Base):
         labels = None if dataloader_idx == unlabeled else self._labels(batch)
         if labels is None or (labels < 0).all():
             return
-        loss, accuracy, decisions = self._settings().task.fit_of(self._logits(batch), labels)
+        loss, accuracy, decisions = self._fit_of(self._logits(batch), labels)
         self.log_dict(
             {"val_loss": loss, "val_acc": accuracy},
             batch_size=int(decisions),
@@ -234,15 +234,22 @@ class SetClassifier(_Base):
         return None if labels is None else as_tensor("labels", task.answers.numbered(labels, names))
 
     def _logits(self, batch: Any) -> Any:
-        """Through `logits_fn`, unless it gives probabilities or no gradient, or fails here."""
+        """Through `logits_fn`, if that gives logits and suits the step."""
         functions = (self.logits_fn, *(c.accessors.logits_fn for c in self._semicp_callbacks()))
         function = next(filter(None, functions), None)
         if function is not None and self._settings().inputs == "logits":
-            with suppress(*OTHER_FORM):
-                logits: Tensor = logits_in(function(self, batch))
-                if logits.requires_grad or not torch.is_grad_enabled():
-                    return logits
+            if (case := (id(function), self.training)) not in self._suits:
+                self._suits[case] = trains_through(function, self, batch)
+            if self._suits[case]:
+                return logits_in(function(self, batch))
         return self(inputs_of(batch))
+
+    def _fit_of(self, logits: Tensor, labels: Tensor) -> Fit:
+        """With no word on further dimensions, the classes are where `cross_entropy` has them."""
+        settings = self._settings()
+        if logits.ndim > 2 and settings.class_dim is None:
+            settings = Settings(class_dim=1, ignore_index=settings.ignore_index)
+        return settings.task.fit_of(logits, labels)
 
     def _settings(self) -> Settings:
         """The callback's or the calibration's, which say how outputs and labels are laid out."""

@@ -83,12 +83,7 @@ def test_any_spelling_gives_the_same_calibration_loss_and_metrics(seed):
     plain = calibrate(x, labels, many, **settings)
 
     other, arranged = spelled(rng, labels, classes, class_dim), arrangement(rng, class_dim)
-    logits, many = arranged(x), arranged(many)
-    one_each = isinstance(logits, list) and getattr(logits[0], "ndim", 0) == 3 and class_dim == 1
-    if one_each and other.ndim == 4:  # [C, H, W] may as well be a batch [B, K, W]
-        found = calibrate(logits, other, many, **settings)
-    else:
-        found = calibrate(logits, arranged(other), many, **settings)
+    found = calibrate(arranged(x), arranged(other), arranged(many), **settings)
     assert found.marginal_threshold == pytest.approx(plain.marginal_threshold, rel=1e-12)
     assert (found.n_labeled, found.n_unlabeled) == (plain.n_labeled, 24)
 
@@ -171,6 +166,8 @@ def test_positions_that_only_the_labels_ignore_are_pointed_out():
     (x, labels), (many, hidden) = examples("tokens", 20, 0), examples("tokens", 50, 1)
     masked = calibrate(x, labels, many, unlabeled_mask=hidden >= 0, **LAYOUTS["tokens"])
     assert "unmarked" not in Calibration.from_json(masked.to_json()).diagnostics.warnings
+    with pytest.raises(ValueError, match="looks like labels"):
+        masked.refresh(many, mask=hidden)
     with pytest.warns(SemiCPWarning, match="mark none.*`unlabeled_mask`"):
         unmarked = Calibration.from_json(masked.to_json()).refresh(many)
     assert "unmarked" in Calibration.from_json(unmarked.to_json()).diagnostics.warnings
@@ -194,3 +191,9 @@ def test_nnm_by_class_names_a_rare_class(share, settings, warns):
     message = calibration.diagnostics.warnings.get("rare_classes", "")
     assert ("'ill'" in message and "estimator='soft'" in message) == warns
     assert "'well'" not in message
+
+
+def test_batches_of_plain_rows_stay_batches():
+    x, labels = examples("labels", 64, 0)
+    found = calibrate(list(x.split(16)), list(labels.split(16)), multilabel=True, class_dim=1)
+    assert (found.n_labeled, found.num_classes) == (64, 5)

@@ -134,7 +134,7 @@ def test_ignore_index_on_plain_rows():
 )
 def test_faults_are_found_before_training(options, message):
     with pytest.raises(ValueError, match=f"(?s)before training.*{message}"):
-        fit(callback("pixels", **options), "pixels")
+        fit(callback("pixels", **options), "pixels", num_sanity_val_steps=0)
 
 
 @every_task

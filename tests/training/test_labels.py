@@ -65,11 +65,17 @@ def test_functions_for_the_calibration_rows_alone_leave_training_as_it_was():
     def weights(**options):
         torch.manual_seed(0)
         semicp = SemiCPCallback(estimator="split", **options)
-        return toys.fit(semicp, model=SemiCPModule(nn.Linear(4, 4)))[0].model.weight
+        return toys.fit(semicp, model=SemiCPModule(toys.network()))[0].model[1].running_mean
 
     usual, own = weights(labeled=loader(LABELED)), dicts(a=LABELED[0], b=LABELED[1])
     functions = {"logits_fn": lambda m, batch: m(batch["a"]), "labels_fn": lambda batch: batch["b"]}
     assert torch.equal(weights(labeled=own, **functions), usual)
+    for function in (
+        lambda m, b: m(b[0]).numpy(),
+        lambda m, b: m.eval()(b[0]),
+        lambda m, b: m(b[0]).detach(),
+    ):
+        assert torch.equal(weights(labeled=loader(LABELED), logits_fn=function), usual)
     softmax = {"logits_fn": lambda m, batch: m(batch[0]).softmax(1), "inputs": "probs"}
     assert torch.equal(weights(labeled=loader(LABELED), **softmax), usual)
 
@@ -88,15 +94,17 @@ def test_labels_and_their_marks_under_other_keys(key, options):
     assert found.threshold == wanted.threshold
 
 
-def test_a_mask_that_the_network_takes_is_no_label():
-    class Masked(nn.Module):
-        def forward(self, x, mask):
-            return x
+class Masked(nn.Module):
+    def forward(self, x, mask):
+        return x
 
+
+@pytest.mark.parametrize(("net", "others"), [(Masked(), ()), (nn.Identity(), ["tags"])])
+def test_a_mask_of_padding_is_no_label(net, others):
     x, labels = examples("tokens", 20, 0)
-    rows = dicts(x=x, mask=(labels >= 0).long(), tags=labels)
+    rows = dicts(x=x, mask=(labels >= 0).long(), **dict.fromkeys(others, labels))
     with pytest.raises(ValueError, match="Found no labels"):
-        calibrated(Masked(), labeled=rows, estimator="split", class_dim=-1)
+        calibrated(net, labeled=rows, estimator="split", class_dim=-1)
 
 
 def test_special_tokens_count_in_no_example():
@@ -120,3 +128,10 @@ def test_names_for_labels_train_and_calibrate():
     semicp = SemiCPCallback(labeled=rows, estimator="split", class_names=names)
     trainer(semicp).fit(module := SemiCPModule(nn.Linear(4, 4)), rows, rows)
     assert semicp.calibration.threshold == toys.expected(module, estimator="split").threshold
+
+
+def test_a_segmenter_trains_with_no_callback():
+    x, labels = examples("pixels", 16, 0)
+    labels, net = labels % CLASSES, nn.Conv2d(CLASSES, CLASSES, 1)
+    (run := trainer()).fit(SemiCPModule(net, lr=0), loader([x, labels]))
+    assert run.callback_metrics["train_loss"] == pytest.approx(cross_entropy(net(x), labels).item())

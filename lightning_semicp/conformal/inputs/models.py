@@ -13,7 +13,7 @@ from lightning_semicp.serving.inputs import logits_of
 from lightning_semicp.serving.messages import warn
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
-MASK_KEYS = ("mask", "masks")  # of labels too, where outputs have positions
+MASK_KEYS = ("mask", "masks", "seg")  # of labels too, where outputs have positions
 GROUP_KEYS = ("groups", "group")
 SPECIAL_TOKENS_KEY = "special_tokens_mask"
 _INPUT_KEYS = ("x", "inputs", "input", "image", "images", "pixel_values", "features")
@@ -88,7 +88,8 @@ def _call_with_dict(
         return model(**(data | keywords if takes_any else keywords))
     if named and (named[0].name == "batch" or "dict" in str(named[0].annotation).lower()):
         return model(inputs)
-    candidates = [key for key in _INPUT_KEYS if key in data] or list(data)
+    candidates = [key for key in _INPUT_KEYS if key in data]
+    candidates = candidates or [key for key in data if not _is_segmentation(key, data[key])]
     if takes_any and not named:  # it hands its arguments on, to a network that may know the keys
         try:
             return model(**data)
@@ -96,6 +97,10 @@ def _call_with_dict(
             if len(candidates) > 1 or "argument" not in str(error):
                 raise
     return model(data[candidates[0]] if len(candidates) == 1 else inputs)
+
+
+def _is_segmentation(key: str, value: Any) -> bool:
+    return key in MASK_KEYS and getattr(value, "ndim", 0) > 2
 
 
 def logits_in(output: Any) -> Any:

@@ -17,9 +17,9 @@ from lightning_semicp.conformal.inputs.checker import OutputChecker
 from lightning_semicp.conformal.inputs.labels import VOID, class_indices, widened, with_indices
 from lightning_semicp.conformal.inputs.tensors import as_floats, as_outputs
 from lightning_semicp.conformal.scores import Scorer, SigmoidScorer
-from lightning_semicp.serving.inputs import SUM_TOLERANCE
 
 _TORCHS_MARK = -100  # the label that `cross_entropy` leaves out
+_MOST_SHARES = 1.5  # in a row of soft labels, which smoothing may leave a little above 1
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,9 @@ class ManyLabels(Answers):
 
     def losses(self, x: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
         given = widened(given)
-        labels, invalid = self.decoded(given.where(self._marked(given), _rounded(given)), 0)
+        labels, invalid = self.decoded(
+            given.where(self._marked(given), _rounded(given)), x.shape[1]
+        )
         if invalid.any():
             raise ValueError(self.invalid_message("labels", int(invalid.sum())))
         targets = given.where(labels != VOID, 0).to(x.dtype)
@@ -202,6 +204,6 @@ def _hardened(shares: Tensor) -> Tensor:
     """Soft labels [R, C] as the nearest hard ones. Anything else stays as it is."""
     if shares.shape[1] == 1:
         return _rounded(shares)
-    are_shares = (shares >= 0).all(1, keepdim=True) & (shares.sum(1, True) <= 1 + SUM_TOLERANCE)
+    are_shares = (shares >= 0).all(1, keepdim=True) & (shares.sum(1, True) < _MOST_SHARES)
     hot = torch.arange(shares.shape[1], device=shares.device) == shares.argmax(1, keepdim=True)
     return torch.where(are_shares, hot.to(shares.dtype), shares)

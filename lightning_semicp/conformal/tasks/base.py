@@ -17,7 +17,7 @@ from lightning_semicp.conformal.conditions.bounds import Limits
 from lightning_semicp.conformal.conditions.cells import Detail
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.inputs.batch import Batch
-from lightning_semicp.conformal.inputs.labels import VOID
+from lightning_semicp.conformal.inputs.labels import VOID, widened
 from lightning_semicp.conformal.inputs.pieces import Pieces
 from lightning_semicp.conformal.inputs.tensors import as_tensor, without_subclass
 from lightning_semicp.conformal.rows import ScoredBatch
@@ -107,7 +107,7 @@ class Task(ABC):
         real = _all_of([mask.reshape(x.shape[:2]) for mask in fitting], x)
         wanted = self._unmarked(batch.marks, outputs)
         if batch.mask is not None:
-            wanted.append(self._aligned("unlabeled_mask", batch.mask, outputs, (1,))[..., 0] != 0)
+            wanted.append(self._mask(batch.mask, outputs))
 
         labels = invalid = None
         if batch.labels is not None:
@@ -150,6 +150,16 @@ class Task(ABC):
         width = outputs.shape[self.layout.axis(name, outputs.shape)]
         check_width(name, outputs.shape, width, num_classes, self.layout.multilabel)
         return outputs
+
+    def _mask(self, value: Any, outputs: Tensor) -> Tensor:
+        mask = widened(self._aligned("unlabeled_mask", value, outputs, (1,))[..., 0])
+        mark = self.answers.ignore_index or 0
+        if mask.is_cpu and ((mask < 0) | ((mask == mark) & (mark > 1))).any():
+            raise ValueError(
+                "`unlabeled_mask` must be true where a position counts, but looks like labels. "
+                "Pass `labels != ignore_index`."
+            )
+        return mask != 0
 
     def _unmarked(self, marks: Any, outputs: Tensor) -> list[Tensor]:
         """A mask [B, P] from dummy labels, if they are shaped like labels."""

@@ -30,10 +30,8 @@ class LabeledSample:
     def __init__(self, answers: Answers, job: Job, reader: Reader) -> None:
         assert reader.num_classes is not None
         self._answers, self._job, self._reader = answers, job, reader
-        self._num_classes, self._categories = (
-            reader.num_classes,
-            job.num_categories(reader.num_classes),
-        )
+        self._num_classes = reader.num_classes
+        self._categories = job.num_categories(reader.num_classes)
         # Classes with thresholds of their own, and true labels, keep rows of their own.
         strata = self._categories + int(answers.has_false_labels)
         share = _LABELED_ROWS // 2 // strata if strata > 1 else 0

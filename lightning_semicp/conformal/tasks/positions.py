@@ -17,14 +17,15 @@ from lightning_semicp.conformal.conditions.cells import Detail
 from lightning_semicp.conformal.conditions.groups import Centroids
 from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.inputs.labels import VOID, NoLabelsError
-from lightning_semicp.conformal.inputs.pieces import Pieces, Portions, in_batches, is_one_array
-from lightning_semicp.conformal.inputs.tensors import as_floats, as_tensor
+from lightning_semicp.conformal.inputs.pieces import Pieces, is_one_array
+from lightning_semicp.conformal.inputs.tensors import as_floats
 from lightning_semicp.conformal.rows import ScoredBatch
 from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.conformal.scores import THR, Score
 from lightning_semicp.conformal.tasks.base import Task
 from lightning_semicp.conformal.tasks.examples import LabeledSample, offsets_of, rows_at
 from lightning_semicp.conformal.tasks.known import Job, Labeled, Unlabeled, UnlabeledPart
+from lightning_semicp.conformal.tasks.lists import example_batches, is_nested
 from lightning_semicp.conformal.tasks.reading import Decisions, Reader
 from lightning_semicp.conformal.tasks.sampling import Sample, levels_above
 from lightning_semicp.serving.inputs import logits_of
@@ -44,16 +45,16 @@ class ByPosition(Task):
 
     def labeled_batches(self, given: Batch) -> Iterator[Batch]:
         outputs = self.pieces("labeled_logits", given.outputs)
-        return self._batches(outputs, "labels", given.labels, None)
+        return example_batches(self, outputs, given.labels, None)
 
     def pieces(self, name: str, outputs: Any) -> Pieces:
         outputs = logits_of(outputs)
-        return Pieces(name, outputs, _is_nested(outputs) or is_one_array(outputs, row_dims=1))
+        return Pieces(name, outputs, is_nested(outputs) or is_one_array(outputs, row_dims=1))
 
     def unlabeled_batches(
         self, outputs: Pieces, others: Batch, num_classes: int
     ) -> Iterator[Batch]:
-        return self._batches(outputs, "mask", others.mask, num_classes)
+        return example_batches(self, outputs, others.mask, num_classes)
 
     def labeled_rows(
         self, batches: Iterator[Batch], job: Job, centroids: Centroids | None
@@ -112,48 +113,6 @@ class ByPosition(Task):
     def _part(self, x: Tensor, known: Labeled, job: Job) -> UnlabeledPart:
         return UnlabeledPart(Batch(x))
 
-    def _batches(
-        self, outputs: Pieces, field: str, companion: Any, num_classes: int | None
-    ) -> Iterator[Batch]:
-        """Batches of whole examples, each with its part of the labels or the mask."""
-        name = {"labels": "labels", "mask": "unlabeled_mask"}[field]
-        listed = not hasattr(companion, "__array__") and companion is not None
-        if self._are_examples(outputs, companion, num_classes):
-            parts = _as_batches(Pieces(name, companion, whole=not listed))
-            return in_batches(_as_batches(outputs), _if_given(field, name, companion, parts))
-        others = Pieces(name, companion, _is_nested(companion) or is_one_array(companion, 0))
-        one_each = outputs.whole and isinstance(companion, Sequence) and len(companion) > 1
-        parts = _as_batches(others) if one_each and _lacks_batch(others, outputs) else iter(others)
-        return in_batches(outputs, _if_given(field, name, companion, parts))
-
-    def _are_examples(self, outputs: Pieces, companion: Any, num_classes: int | None) -> bool:
-        """Whether a list holds one example in each item, and not a batch."""
-        first = outputs.first
-        if outputs.whole or first is None or self.layout.class_dim is None:
-            return False
-        if first.ndim <= 2:  # as a batch, it would have no positions
-            return True
-        labels = _first_labels(companion, len(first)) if num_classes is None else (None, None)
-        as_batch = self._fits(Batch(first, labels[0]), num_classes)
-        as_example = self._fits(Batch(first[None], labels[1]), num_classes)
-        like_an_image = (
-            self.layout.class_dim == 1 and first.ndim == 3 and len(first) < first.shape[1]
-        )
-        if as_batch and as_example and like_an_image and labels[0] is not None:
-            raise ValueError(
-                f"An item of shape {list(first.shape)} may be one image or a batch. Give each "
-                "image a first dimension with `image[None]`. If they are batches, wrap the lists "
-                "in `iter`."
-            )
-        return as_example and not as_batch
-
-    def _fits(self, batch: Batch, num_classes: int | None) -> bool:
-        try:
-            self.read(batch, num_classes)
-        except ValueError:
-            return False
-        return True
-
 
 class ByLabel(ByPosition):
     """Each output of a position is a row of its own, with two classes."""
@@ -185,39 +144,6 @@ def _scanned(batches: Iterator[Batch], reader: Reader, job: Job) -> Iterator[Dec
             broken = job.scorer.is_broken(decisions.outputs) & decisions.mask
             reader.tally.add(broken=broken.count_nonzero())
             yield decisions
-
-
-def _is_nested(value: Any) -> bool:
-    """Whether `value` is a list of lists of numbers."""
-    while isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
-        value = value[0]
-    return isinstance(value, list | tuple) and bool(value) and np.isscalar(value[0])
-
-
-def _first_labels(labels: Any, count: int) -> tuple[Any, Any]:
-    """Those for a first item of `count` rows: if it is a batch, and if it is one example."""
-    if isinstance(labels, Tensor | np.ndarray) and labels.ndim:
-        return labels[:count], labels[:1]
-    if isinstance(labels, Sequence) and labels:
-        return labels[0], as_tensor("labels", labels[0])[None]
-    return None, None
-
-
-def _as_batches(pieces: Pieces) -> Iterator[Tensor]:
-    """Each item as a batch of one example."""
-    return iter(pieces) if pieces.whole else (item[None] for item in pieces)
-
-
-def _lacks_batch(companion: Pieces, outputs: Pieces) -> bool:
-    """Whether the first item is one example's labels, by its positions."""
-    item, batch = companion.first, outputs.first
-    if item is None or batch is None:
-        return False
-    return bool(item.ndim == batch.ndim - 2 or item.shape == batch.shape[1:])
-
-
-def _if_given(field: str, name: str, companion: Any, parts: Any) -> dict[str, Portions]:
-    return {} if companion is None else {field: Portions(name, parts)}
 
 
 def _padded(parts: tuple[Tensor, ...], value: float) -> Tensor:

@@ -69,12 +69,12 @@ class Reader:
         probs: bool,
         num_classes: int | None,
     ) -> None:
-        self._read, self._answers, self._labels_name = read, answers, labels_name
-        self.num_classes, self.checker, self.tally = (
-            num_classes,
-            OutputChecker(name, probs),
-            Tally(),
-        )
+        self._read = read
+        self._answers = answers
+        self._labels_name = labels_name
+        self.num_classes = num_classes
+        self.checker = OutputChecker(name, probs)
+        self.tally = Tally()
         self._seen: Tensor | int = 0  # for each label of a row [C'], how often it had each value
 
     def decisions(self, batch: Batch) -> Decisions:

@@ -26,6 +26,17 @@ def padding_of(batch: Any) -> list[Tensor]:
     return masks
 
 
+def may_be_padding(mask: Any, batch: Any) -> bool:
+    """Whether `mask` is one of tokens [B, T], beside other whole numbers for the same tokens."""
+    entries = batch.values() if isinstance(batch, Mapping) else ()
+    whole = [
+        entry for entry in entries if isinstance(entry, Tensor) and not entry.is_floating_point()
+    ]
+    return getattr(mask, "ndim", 0) == 2 and any(
+        e is not mask and e.shape == mask.shape for e in whole
+    )
+
+
 def required_groups(batch: Any) -> Any:
     # The second of two fields is never taken for a group: it could as well be a dummy label.
     if (groups := _field(batch, 2, GROUP_KEYS)) is None:

@@ -4,7 +4,7 @@ import copy
 import multiprocessing
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -70,10 +70,12 @@ def isolated_randomness(loaders: Iterable[Any]) -> Iterator[None]:
         p for p in parts if isinstance(p, kinds) and not isinstance(p, random.SystemRandom)
     ]
     states = [_state_of(generator) for generator in generators]
+    global_ones = ExitStack()  # closed by hand, since `isolate_rng` restores nothing after an error
+    global_ones.enter_context(isolate_rng())
     try:
-        with isolate_rng():
-            yield
+        yield
     finally:
+        global_ones.close()
         for generator, state in zip(generators, states, strict=True):
             _set_state(generator, state)
 

@@ -1,11 +1,13 @@
 """From a batch to logits, in the one way that calibration, testing and prediction share."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import torch
 from pytorch_lightning import LightningModule
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_semicp.conformal.inputs.models import (
     LABEL_KEYS,
@@ -17,10 +19,17 @@ from lightning_semicp.conformal.inputs.models import (
 )
 from lightning_semicp.conformal.runtime.processes import reworded
 from lightning_semicp.conformal.tasks.base import Task
-from lightning_semicp.training.data.batches import inputs_of, labels_of, required_groups
+from lightning_semicp.training.data.batches import (
+    inputs_of,
+    labels_of,
+    may_be_padding,
+    required_groups,
+)
+from lightning_semicp.training.data.isolation import isolated_randomness
+from lightning_semicp.training.forward.state import Backup, restoring_modes
 from lightning_semicp.training.framework import is_a, overrides
 
-OTHER_FORM = (AttributeError, LookupError, TypeError)  # for a batch of an unexpected form
+_OTHER_FORM = (AttributeError, LookupError, TypeError)  # for a batch of an unexpected form
 
 
 class Accessors(NamedTuple):
@@ -55,7 +64,7 @@ class Accessors(NamedTuple):
     def labels_if_any(self, module: LightningModule, batch: Any, task: Task) -> Any | None:
         """For a batch that `labels_fn` was perhaps not written for."""
         if self.labels_fn is not None:
-            with suppress(*OTHER_FORM):
+            with suppress(*_OTHER_FORM):
                 return self.labels_fn(batch)
         labels = labels_of(batch, LABEL_KEYS)
         if labels is None and task.layout.class_dim is not None:
@@ -70,6 +79,7 @@ class Accessors(NamedTuple):
                 for name in parameters_of(network)
             }
             labels = labels_of(batch, tuple(key for key in MASK_KEYS if key not in inputs))
+            return None if may_be_padding(labels, batch) else labels
         return labels
 
     def groups(self, batch: Any) -> Any:
@@ -81,6 +91,24 @@ class Accessors(NamedTuple):
                 f"{type(module).__name__} has no `forward` to give logits. Define one, or pass "
                 "`logits_fn=lambda module, batch: ...` to the callback."
             )
+
+
+def trains_through(function: Callable[[Any, Any], Any], module: nn.Module, batch: Any) -> bool:
+    """Whether a `logits_fn`, which may be meant for calibration alone, also suits this step.
+
+    It must take the batch, keep the gradient and leave the modes alone. Trying leaves no trace.
+    """
+    backup, modes = Backup(module), [layer.training for layer in module.modules()]
+    try:
+        with restoring_modes(module), isolated_randomness(()):
+            logits = logits_in(function(module, copy.deepcopy(batch)))
+            steady = modes == [layer.training for layer in module.modules()]
+    except Exception:
+        return False
+    finally:
+        backup.restore()
+    keeps_gradient = getattr(logits, "requires_grad", False) or not torch.is_grad_enabled()
+    return steady and isinstance(logits, Tensor) and keeps_gradient
 
 
 def no_labels_error(batch: Any) -> ValueError:

@@ -132,7 +132,7 @@ class CoverageMetric(SetMetric):
         if decisions.labels is None or decisions.invalid is None:
             raise ValueError(f"{type(self).__name__} needs `labels`, but got None.")
         sets, labels = decisions.outputs.flatten(0, 1), decisions.labels.flatten(0, 1)
-        classes, true = self.task.answers.truths(labels)
+        classes, true = self.task.answers.classes(labels), self.task.answers.is_true(labels)
         beyond = true & (classes >= sets.shape[1])  # one column of sets is not two classes
         self.bad_labels = self.bad_labels + decisions.invalid.sum() + beyond.sum()
         labels = labels.where(~beyond, 0)

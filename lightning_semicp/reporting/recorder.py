@@ -33,7 +33,7 @@ class Recorder:
         x, labels, sizes = rows.outputs, rows.labels.to(sets.device), sets.sum(1)
         self._by_size = self._by_size.index_add(0, sizes, torch.ones_like(sizes))
         answers = self._task.answers
-        classes, true = answers.truths(labels)
+        classes, true = answers.classes(labels), answers.is_true(labels)
         counts = torch.stack([true, answers.hits(sets, labels), true * sizes[:, None]])
         counts = counts.sum_to_size(3, *classes.shape).flatten(1)
         self._by_class = self._by_class.index_add(1, classes.flatten(), counts)
@@ -74,7 +74,7 @@ class Recorder:
             own = labels[index, counted[index]]
             rows = answers.as_rows("outputs", x[index, counted[index]], self._scorer.probs)
             sets = sets_of(self._calibration, rows, None)
-            classes, true = answers.truths(own)
+            classes, true = answers.classes(own), answers.is_true(own)
             sizes = torch.full_like(counted[index], VOID, dtype=torch.long)
             sizes[counted[index]] = sets.sum(1)
             example = DenseExample(

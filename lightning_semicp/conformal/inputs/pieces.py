@@ -79,9 +79,11 @@ def in_batches(outputs: Iterable[Tensor], companions: Mapping[str, Portions]) ->
         rows.close()
 
 
-def slices_of(array: Any) -> Iterator[Any]:
+def slices_of(array: Any) -> list[Any]:
     step = min(_BATCH_ROWS, 1 + _BATCH_ELEMENTS // max(1, math.prod(array.shape[1:])))
-    return (array[start : start + step] for start in range(0, len(array), step))
+    if 0 < len(array) <= step:
+        return [array]
+    return [array[start : start + step] for start in range(0, len(array), step)]
 
 
 def _dims(item: Any) -> int:

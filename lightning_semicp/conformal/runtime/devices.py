@@ -13,6 +13,7 @@ from lightning_semicp.compat import is_exporting
 
 _CPU_CHUNK = 2**19  # elements: float64 temporaries of this size stay in the cache
 _ACCELERATOR_CHUNK = 2**22  # elements: bounds the temporaries and still fills a GPU
+_ROOM = 2**27  # bytes
 _MOST_CPU_ROWS = 2**15  # so that temporaries [B] stay in the cache too
 
 
@@ -129,9 +130,10 @@ class Column:
         self._used, self._all_zero = 0, all_zero  # zeros need no memory
 
     def keep(self, rows: Tensor) -> None:
-        """Drop all but these `rows`."""
-        kept, self._used = self.values[rows.to(self._data.device)], 0
-        self.append(kept)
+        """Drop all but these `rows`, which rise. So each part moves over rows that are done."""
+        old, self._used = self.values, 0
+        for part in rows.to(old.device).split(1 + _CPU_CHUNK // max(1, old[:1].numel())):
+            self.append(old.index_select(0, part))
 
     def append(self, values: Tensor) -> None:
         start, end = self._used, self._used + len(values)
@@ -139,7 +141,9 @@ class Column:
         if self._all_zero:
             return
         if end > len(self._data):
-            grown = empty_rows(self._data, max(end, 2 * len(self._data)))
+            # The host gives memory only once it is written to, so there room costs nothing.
+            room = _ROOM // max(1, self._data[:1].nbytes) if on_host(self._data) else 0
+            grown = empty_rows(self._data, max(end, 2 * len(self._data), min(room, 8 * end)))
             grown[:start] = self._data[:start]
             self._data = grown
         self._data[start:end] = values

@@ -42,8 +42,11 @@ class Answers(ABC):
     def invalid_message(self, name: str, count: int, num_classes: int | None = None) -> str: ...
 
     @abstractmethod
-    def truths(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The class that each label is about, in a shape that broadcasts, and if it is true."""
+    def is_true(self, labels: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def classes(self, labels: Tensor) -> Tensor:
+        """The class that each label is about, in a shape that broadcasts."""
 
     @abstractmethod
     def likeliest(self, x: Tensor, probs: bool) -> Tensor:
@@ -71,7 +74,7 @@ class Answers(ABC):
 
     def hits(self, sets: Tensor, labels: Tensor) -> Tensor:
         """Which of `labels` [R, C'] are true, and in their `sets` [R, K]."""
-        classes, true = self.truths(labels)
+        classes, true = self.classes(labels), self.is_true(labels)
         return sets.gather(1, classes.expand_as(true)) & true
 
     def _marked(self, given: Tensor) -> Tensor:
@@ -108,8 +111,11 @@ class OneClass(Answers):
             "classes, set `multilabel=True`; regression is not supported."
         )
 
-    def truths(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        return labels.clamp(min=0), labels != VOID
+    def is_true(self, labels: Tensor) -> Tensor:
+        return labels != VOID
+
+    def classes(self, labels: Tensor) -> Tensor:
+        return labels.clamp(min=0)
 
     def likeliest(self, x: Tensor, probs: bool) -> Tensor:
         return x.argmax(1, keepdim=True) if x.shape[1] > 1 else _is_positive(x, probs)
@@ -164,8 +170,11 @@ class ManyLabels(Answers):
             "missing labels a number such as -1, not NaN, and name it as `ignore_index`."
         )
 
-    def truths(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.arange(labels.shape[-1], device=labels.device)[None], labels == 1
+    def is_true(self, labels: Tensor) -> Tensor:
+        return labels == 1
+
+    def classes(self, labels: Tensor) -> Tensor:
+        return torch.arange(labels.shape[-1], device=labels.device)[None]
 
     def likeliest(self, x: Tensor, probs: bool) -> Tensor:
         return _is_positive(x, probs)

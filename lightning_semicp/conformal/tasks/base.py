@@ -101,7 +101,7 @@ class Task(ABC):
     ) -> Decisions:
         """The one place where a batch becomes plain tensors. It does not wait for the device."""
         outputs = self._shaped(name, as_tensor(name, logits_of(batch.outputs)), num_classes)
-        last = self.layout.classes_last(name, outputs)
+        last = outputs if outputs.ndim == 2 else self.layout.classes_last(name, outputs)
         x = last.reshape(len(last), math.prod(last.shape[1:-1]), last.shape[-1])
         fitting = [mask for mask in batch.padding if mask.shape == last.shape[:-1]]
         real = _all_of([mask.reshape(x.shape[:2]) for mask in fitting], x)

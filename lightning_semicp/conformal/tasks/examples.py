@@ -42,7 +42,10 @@ class LabeledSample:
 
     def add(self, decisions: Decisions) -> None:
         assert decisions.labels is not None
-        classes, true = self._answers.truths(decisions.labels)
+        classes, true = (
+            self._answers.classes(decisions.labels),
+            self._answers.is_true(decisions.labels),
+        )
         x = self._answers.by_label(decisions.outputs).flatten(1, 2)
         labels, classes, true = (
             t.expand_as(true).flatten(1) for t in (decisions.labels, classes, true)

@@ -89,7 +89,7 @@ class Reader:
             self.tally.add(examples=used.sum(), positions=counted.count_nonzero())
             self.tally.add(ignored=(left_out & used).count_nonzero())
         if labels is not None and invalid is not None:
-            sizes = self._answers.truths(labels)[1].sum((1, 2))
+            sizes = self._answers.is_true(labels).count_nonzero((1, 2))
             self.tally.add(true_labels=sizes.sum(), squares=(sizes**2).sum())
             self.tally.add(invalid=invalid.count_nonzero())
             if self._answers.ignore_index is not None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lightning_semicp.conformal.calibration import Calibration, calibrate
+    from lightning_semicp.conformal.online import OnlineCalibration
     from lightning_semicp.conformal.settings import Settings
     from lightning_semicp.serving.messages import SemiCPWarning
     from lightning_semicp.serving.scores import APS, RAPS, SAPS, THR
@@ -18,6 +19,7 @@ __all__ = [
     "SAPS",
     "THR",
     "Calibration",
+    "OnlineCalibration",
     "SemiCPCallback",
     "SemiCPModule",
     "SemiCPWarning",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["APS", "RAPS", "SAPS", "THR"], "serving.scores"),
     **dict.fromkeys(["Calibration", "calibrate"], "conformal.calibration"),
+    "OnlineCalibration": "conformal.online",
     "Settings": "conformal.settings",
     "SemiCPCallback": "training.callback",
     "SemiCPModule": "training.module",

@@ -40,7 +40,7 @@ def test_examples(script, capsys):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-def test_python_blocks(page, monkeypatch):
+def test_python_blocks(page):
     """A page's blocks run in order, given the objects that its text says the reader has."""
     other = "from lightning import" in page.read_text()
     model, _ = toys.fit(model=toys.Other(), kind=lightning.Trainer) if other else toys.fit()
@@ -61,15 +61,6 @@ def test_python_blocks(page, monkeypatch):
     model.train()
     toys.expected(model).save("calibration.json")
 
-    class Api:  # the one call that needs a W&B server
-        def artifact(self, name):
-            assert re.fullmatch(r".+/.+/semicp-calibration-\w+:\w+", name)
-            return self
-
-        def download(self):
-            return "."
-
-    monkeypatch.setattr(wandb, "Api", Api)
     try:
         for block in blocks(page, "python"):
             exec(block, names)

@@ -30,6 +30,7 @@ from lightning_semicp.serving.files import StrPath, write_text
 from lightning_semicp.serving.groups import Key, check_grouping
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.serving.scores import Score
+from lightning_semicp.serving.sources import calibration_file
 
 NO_UNLABELED_ROWS = "There are no unlabeled rows, so this calibration is plain split conformal."
 
@@ -218,12 +219,19 @@ class Calibration:
 
     @classmethod
     def load(cls, path: StrPath) -> "Calibration":
-        """Read a file from `save`, or a calibrated checkpoint. No code in the file is run."""
-        text, weights = checkpoints.read(path)
-        calibration = cls.from_json(text, path)
-        checksums = calibration._state.weights
-        with documents.reading(path):
-            fits = not (weights and checksums) or checksums.matches_state(weights)
+        """Read a calibration of this or any earlier release. No code in the file is run.
+
+        Args:
+            path: A file from `save`, a calibrated checkpoint, or a folder that holds one, which
+                may be an fsspec URL; an MLflow URI such as "runs:/RUN_ID"; or
+                "wandb-artifact://team/project/NAME:ALIAS".
+        """
+        with calibration_file(path, checkpoints=True) as file:
+            text, weights = checkpoints.read(file)
+            calibration = cls.from_json(text, path)
+            checksums = calibration._state.weights
+            with documents.reading(path):
+                fits = not (weights and checksums) or checksums.matches_state(weights)
         if not fits:
             raise ValueError(
                 f"The calibration in {path} was made for other weights than the checkpoint holds. "
@@ -239,11 +247,11 @@ class Calibration:
             "n_unlabeled": self.n_unlabeled,
             "diagnostics": asdict(self.diagnostics),
         }
-        return documents.seal(specs.encode(summary) | codec.to_document(self._state))
+        return documents.CALIBRATION.seal(specs.encode(summary) | codec.to_document(self._state))
 
     @classmethod
     def from_json(cls, text: str, source: object = "The calibration") -> "Calibration":
-        document = documents.unseal(text, source)
+        document = documents.CALIBRATION.unseal(text, source)
         with documents.reading(source):
             return cls(codec.from_document(document, documents.inflation_limit(text)))
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from lightning_semicp.conformal.quantiles.grid import bin_of
 from lightning_semicp.conformal.runtime.devices import chunked
+from lightning_semicp.serving.grid import CONFIDENCE_BINS
 
-BINS = 2**13
+BINS = CONFIDENCE_BINS
 _CLEAR_DISTANCE = 0.05
 _CLEAR_P_VALUE = 0.01
 

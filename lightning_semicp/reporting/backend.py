@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.reporting.details import Details
 from lightning_semicp.reporting.plots import PLOTS, run_plot
-from lightning_semicp.reporting.report import CALIBRATION_FILE, Report
+from lightning_semicp.reporting.report import Report
+from lightning_semicp.serving.files import Location, filesystem
+from lightning_semicp.serving.sources import CALIBRATION_FILE
 
 Upload = Callable[[], object]
 
@@ -24,6 +26,7 @@ class Results:
     details: Details
     step: int
     saved: bool  # false in a run that writes no files
+    checkpoint: Location | None  # the calibrated one, if it was written
 
     plots = tuple(PLOTS)
 
@@ -37,6 +40,19 @@ class Results:
             self.calibration.save(path := Path(folder, CALIBRATION_FILE))
             yield path
 
+    @contextmanager
+    def local_checkpoint(self) -> Iterator[Path]:
+        """A file, or the folder of a sharded one."""
+        assert self.checkpoint is not None
+        if isinstance(self.checkpoint, Path):
+            yield self.checkpoint
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            system, inner = filesystem(self.checkpoint)
+            path = Path(folder, inner.rpartition("/")[2])
+            system.get(inner, str(path), recursive=system.isdir(inner))
+            yield path
+
 
 @dataclass(frozen=True)
 class Backend:
@@ -45,6 +61,12 @@ class Backend:
     logger: Any
     name: str
     prefix: str  # which the logger puts before each scalar's name
+    logs_models: bool  # whether its `log_model` is on
+
+    @property
+    def model_name(self) -> str:
+        """It is "calibrated" for a run's first callback, then "calibrated_2" and so on."""
+        return self.name.replace("semicp", "calibrated")
 
     def key(self, name: str) -> str:
         """`name` as the logger would log a scalar."""

@@ -11,7 +11,6 @@ from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.reporting.console import coverage_text, print_table
 from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.reporting.report import (
-    CALIBRATION_FILE,
     FORMAT,
     REPORT_FILE,
     UNFINISHED_FILE,
@@ -28,6 +27,7 @@ from lightning_semicp.serving.files import (
     parent_of,
     read_text,
 )
+from lightning_semicp.serving.sources import CALIBRATION_FILE
 
 
 @dataclass(frozen=True)

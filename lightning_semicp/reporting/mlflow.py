@@ -13,13 +13,22 @@ class MLflow(Backend):
 
     def uploads(self, results: Results) -> Iterator[Upload]:
         if results.saved:
-            yield partial(self._log_calibration, results)
+            yield partial(self._log_calibration, results, self.key(self.name))
+        if self.logs_models and results.checkpoint is not None:
+            yield partial(self._log_model, results)
         for name in results.plots:
             yield partial(self._log_plot, name, results)
 
-    def _log_calibration(self, results: Results) -> None:
+    def _log_calibration(self, results: Results, folder: str) -> None:
         with results.calibration_file() as path:
-            self.logger.experiment.log_artifact(self.logger.run_id, str(path), self.key(self.name))
+            self.logger.experiment.log_artifact(self.logger.run_id, str(path), folder)
+
+    def _log_model(self, results: Results) -> None:
+        """In a folder of its own, as Lightning logs each checkpoint, which can be registered."""
+        folder = self.key(self.model_name)
+        with results.local_checkpoint() as path:
+            self.logger.experiment.log_artifact(self.logger.run_id, str(path), folder)
+        self._log_calibration(results, folder)
 
     def _log_plot(self, name: str, results: Results) -> None:
         file = f"{self.key(self.name)}/{name}.png"

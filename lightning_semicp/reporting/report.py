@@ -33,7 +33,6 @@ _SCHEMA = {
     "teacher_weight": Maybe(float),
 }
 
-CALIBRATION_FILE = "calibration.json"
 REPORT_FILE = "report.json"
 UNFINISHED_FILE = "semicp-unfinished"  # lies in a run's folder until the rest is written
 

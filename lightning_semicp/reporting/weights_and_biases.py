@@ -10,7 +10,7 @@ from typing import Any
 from lightning_semicp.reporting.backend import Backend, Results, Upload
 from lightning_semicp.reporting.details import class_name
 from lightning_semicp.reporting.plots import size_map
-from lightning_semicp.reporting.report import CALIBRATION_FILE
+from lightning_semicp.serving.sources import CALIBRATION_FILE
 
 _NAMES_SHOWN = 20  # of one example's set
 _LONGEST_NAME = 128  # of an artifact
@@ -33,7 +33,9 @@ class WeightsAndBiases(Backend):
         import wandb
 
         if results.saved:
-            yield partial(self._log_artifact, results)
+            yield partial(self._log_calibration, results)
+        if self.logs_models and results.checkpoint is not None:
+            yield partial(self._log_model, results)
         yield lambda: self._log("per_class", _per_class(results))
         examples = _dense_examples if results.details.dense_examples else _examples
         yield lambda: self._log("examples", examples(results))
@@ -43,19 +45,33 @@ class WeightsAndBiases(Backend):
     def _log(self, name: str, value: Any) -> None:
         self.logger.experiment.log({self.key(f"{self.name}/{name}"): value})
 
-    def _log_artifact(self, results: Results) -> None:
-        """Add the calibration file as a new version of the run's artifact."""
+    def _log_calibration(self, results: Results) -> None:
+        name = f"{self.name}-calibration-{self.logger.experiment.id}"
+        self._log_artifact(self._artifact(name, "calibration", results), results)
+
+    def _log_model(self, results: Results) -> None:
+        """In an artifact of its own, so that Lightning's "best" and "latest" keep their meaning."""
+        name = f"model-{self.logger.experiment.id}-{self.model_name}"
+        artifact = self._artifact(name, "model", results)
+        with results.local_checkpoint() as path:
+            (artifact.add_dir if path.is_dir() else artifact.add_file)(str(path), "model.ckpt")
+            self._log_artifact(artifact, results)
+
+    def _artifact(self, name: str, kind: str, results: Results) -> Any:
         import wandb
 
-        run, report = self.logger.experiment, results.report
+        report = results.report
         sizes = {"n_labeled": report.n_labeled, "n_unlabeled": report.n_unlabeled}
-        name = _artifact_name(f"{self.name}-calibration-{run.id}")
-        artifact = wandb.Artifact(name, type="calibration", metadata=report.settings.flat() | sizes)
+        return wandb.Artifact(
+            _artifact_name(name), type=kind, metadata=report.settings.flat() | sizes
+        )
+
+    def _log_artifact(self, artifact: Any, results: Results) -> None:
+        """Add the calibration file, and log a new version of the artifact."""
+        aliases = [_artifact_name(self.prefix)] if self.prefix else None
         with results.calibration_file() as path:
             artifact.add_file(str(path), CALIBRATION_FILE)
-            run.log_artifact(
-                artifact, aliases=[_artifact_name(self.prefix)] if self.prefix else None
-            )
+            self.logger.experiment.log_artifact(artifact, aliases=aliases)
 
 
 def _artifact_name(wanted: str) -> str:

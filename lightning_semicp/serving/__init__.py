@@ -1,5 +1,10 @@
-"""Prediction sets from a saved calibration, with NumPy alone."""
+"""Prediction sets from a saved calibration, and a watch on them, with NumPy alone.
 
-from lightning_semicp.serving.predictor import Predictor
+This folder also installs on its own, as `semicp_serving`, so its imports are relative.
+"""
 
-__all__ = ["Predictor"]
+from .messages import SemiCPWarning
+from .monitor import Monitor
+from .predictor import Predictor
+
+__all__ = ["Monitor", "Predictor", "SemiCPWarning"]

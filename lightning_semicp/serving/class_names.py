@@ -1,11 +1,14 @@
 """Class names in the forms that people have them."""
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from itertools import compress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+
+from .messages import listed
 
 
 def as_class_names(value: Any, count: int | None = None) -> tuple[str, ...]:
@@ -44,6 +47,35 @@ def names_in(sets: np.ndarray, names: Sequence[str]) -> list[Any]:
         return list(compress(names, members))
 
     return nested(sets.tolist(), sets.ndim - 1)
+
+
+def with_indices(labels: Any, class_names: Sequence[str]) -> Any:
+    """`labels` in the same arrangement, with each name replaced by its class's index.
+
+    >>> with_indices([["dog", "cat"], ["cat"]], ["cat", "dog"])
+    [[1, 0], [0]]
+    """
+    counts = Counter(class_names)
+    indices = {name: index for index, name in enumerate(class_names)}
+
+    def replaced(value: Any) -> Any:
+        if isinstance(value, str | bytes):
+            name = value.decode() if isinstance(value, bytes) else value
+            if counts[name] != 1:
+                raise ValueError(
+                    f"The label {name!r} must stand once in `class_names`: {listed(class_names)}."
+                )
+            return indices[name]
+        if isinstance(value, list | tuple):
+            return [replaced(part) for part in value]
+        if isinstance(value, Iterator):
+            return map(replaced, value)
+        is_array = hasattr(value, "__array__") and not hasattr(value, "requires_grad")  # no tensor
+        if is_array and (array := np.asarray(value)).dtype.kind in "USO":
+            return np.array(replaced(array.tolist()))
+        return value
+
+    return replaced(labels)
 
 
 def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:

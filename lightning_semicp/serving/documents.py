@@ -21,6 +21,7 @@ class Format(NamedTuple):
     name: str
     version: int  # the newest, which is the one that is written
     most_bytes: int
+    remedy: str = ""  # beyond a copy, for a file that was edited
 
     def parse(self, text: str, source: object) -> dict[str, Any]:
         """A document of this format, in a version that this release can read."""
@@ -48,24 +49,27 @@ class Format(NamedTuple):
     def headed(self, body: dict[str, Any]) -> dict[str, Any]:
         return {"format": self.name, "version": self.version, **body}
 
+    def seal(self, body: dict[str, Any]) -> str:
+        """The text of a document, with a checksum."""
+        document = self.headed(body)
+        return json.dumps(document | {"checksum": _checksum(document)}, indent=1, allow_nan=False)
 
-CALIBRATION = Format("lightning-semicp/calibration", 3, 2**28)
+    def unseal(self, text: str, source: object) -> dict[str, Any]:
+        document = self.parse(text, source)
+        if document.pop("checksum", None) != _checksum(document):
+            raise ValueError(
+                f"{source} is damaged or was edited: its contents do not match its checksum. "
+                f"Restore it from a copy{self.remedy}."
+            )
+        return document
 
 
-def seal(body: dict[str, Any]) -> str:
-    """A calibration's text, with a checksum."""
-    document = CALIBRATION.headed(body)
-    return json.dumps(document | {"checksum": _checksum(document)}, indent=1, allow_nan=False)
-
-
-def unseal(text: str, source: object) -> dict[str, Any]:
-    document = CALIBRATION.parse(text, source)
-    if document.pop("checksum", None) != _checksum(document):
-        raise ValueError(
-            f"{source} is damaged or was edited: its contents do not match its checksum. Restore "
-            "it from a copy or from the calibrated checkpoint; `at(alpha)` changes the level."
-        )
-    return document
+CALIBRATION = Format(
+    "lightning-semicp/calibration",
+    3,
+    2**28,
+    " or from the calibrated checkpoint; `at(alpha)` changes the level",
+)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ the same whichever batch or process the row arrives in. The score stays a fixed 
 model's outputs, which is all that split conformal's guarantee needs.
 """
 
-from lightning_semicp.serving.inputs import Array
+from .inputs import Array
 
 _LOW = 2**32 - 1
 

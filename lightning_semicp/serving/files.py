@@ -39,18 +39,21 @@ def beside(path: StrPath, name: str) -> Location:
 
 def files_below(root: StrPath, names: Collection[str]) -> list[Location]:
     """The files with one of `names`, at any depth."""
-    system, inner = filesystem(root)
-    if not system.isdir(inner):
+    if not is_folder(root):
         raise ValueError(f"{root} is not a folder.")
     if isinstance(place := locate(root), Path):
         return sorted(path for name in names for path in place.rglob(name))
+    system, inner = filesystem(root)
     found = (path for path in sorted(system.find(inner)) if path.rpartition("/")[2] in names)
     return [locate(place, path.removeprefix(inner).lstrip("/")) for path in found]
 
 
 def filesystem(path: StrPath) -> tuple[Any, str]:
     """The fsspec file system that holds `path`, and the path within it."""
-    from fsspec.core import url_to_fs  # local files are read and written without it
+    try:
+        from fsspec.core import url_to_fs  # local files are read and written without it
+    except ImportError:
+        raise ValueError(f"{path} needs fsspec. Run `pip install fsspec`.") from None
 
     if isinstance(place := locate(path), Path):
         from fsspec.implementations.local import LocalFileSystem
@@ -64,8 +67,17 @@ def filesystem(path: StrPath) -> tuple[Any, str]:
 
 
 def exists(path: StrPath) -> bool:
+    if isinstance(place := locate(path), Path):
+        return place.exists()
     system, inner = filesystem(path)
     return bool(system.exists(inner))
+
+
+def is_folder(path: StrPath) -> bool:
+    if isinstance(place := locate(path), Path):
+        return place.is_dir()
+    system, inner = filesystem(place)
+    return not place.startswith("http") and bool(system.isdir(inner))  # a web page passes for one
 
 
 def open_binary(path: StrPath) -> IO[bytes]:

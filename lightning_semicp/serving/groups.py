@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_semicp.serving.inputs import Array
-from lightning_semicp.serving.messages import listed, warn
+from .inputs import Array
+from .messages import listed, warn
 
 Key = int | str
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lightning_semicp.serving.messages import warn
+from .messages import warn
 
 Array = TypeVar("Array", bound=Any)  # NumPy's or torch's
 SUM_TOLERANCE = 0.02  # admits probabilities rounded to bfloat16 or to two decimals

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_semicp.serving import checks
-from lightning_semicp.serving.inputs import Array
+from . import checks
+from .inputs import Array
 
 
 @dataclass(frozen=True)

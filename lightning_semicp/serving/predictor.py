@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_semicp.serving import checks, documents, inputs
-from lightning_semicp.serving import groups as grouping
-from lightning_semicp.serving.class_names import as_class_names, names_in
-from lightning_semicp.serving.files import StrPath, read_text
-from lightning_semicp.serving.groups import Key
-from lightning_semicp.serving.layout import Layout
-from lightning_semicp.serving.quick import quick_rule
-from lightning_semicp.serving.ranks import as_fraction, conformal_rank, interpolated_rank
-from lightning_semicp.serving.scores import score_from_document
-from lightning_semicp.serving.sets import Scoring, exact_sets, with_tolerance
+from . import checks, documents, inputs
+from . import groups as grouping
+from .class_names import as_class_names, names_in
+from .files import StrPath, read_text
+from .groups import Key
+from .layout import Layout
+from .quick import quick_rule
+from .ranks import as_fraction, conformal_rank, interpolated_rank
+from .scores import score_from_document
+from .sets import Scoring, exact_sets, with_tolerance
+from .sources import calibration_file
 
 _CHUNK = 2**16  # elements, whose temporaries stay in the cache
 _FLOAT32 = np.dtype(np.float32)
+_ADDED_SETTINGS = dict.fromkeys(("max_coverage", "class_dim", "ignore_index")) | {
+    "multilabel": False
+}
 
 
 class Predictor:
@@ -29,7 +33,14 @@ class Predictor:
         num_classes: The number of columns in logits and sets.
         class_names: Their names, if the calibration has any.
         groups: The groups seen in calibration, sorted.
+        alpha: The share of rows whose set may miss the true class.
+        settings: The calibration's settings, by name.
+        text: The calibration, as JSON.
     """
+
+    alpha: float
+    settings: dict[str, Any]
+    text: str
 
     def __init__(
         self,
@@ -56,12 +67,18 @@ class Predictor:
 
     @classmethod
     def load(cls, path: StrPath) -> "Predictor":
-        """Read a `calibration.json` of this or any earlier release."""
-        return cls.from_json(read_text(path, documents.CALIBRATION.most_bytes), path)
+        """Read a calibration of this or any earlier release.
+
+        Args:
+            path: A `calibration.json` or a folder that holds one, which may be an fsspec URL; an
+                MLflow URI such as "runs:/RUN_ID"; or "wandb-artifact://team/project/NAME:ALIAS".
+        """
+        with calibration_file(path, checkpoints=False) as file:
+            return cls.from_json(read_text(file, documents.CALIBRATION.most_bytes), path)
 
     @classmethod
     def from_json(cls, text: str, source: object = "The calibration") -> "Predictor":
-        document, most = documents.unseal(text, source), documents.inflation_limit(text)
+        document, most = documents.CALIBRATION.unseal(text, source), documents.inflation_limit(text)
         with documents.reading(source):
             settings, labeled = document["settings"], document["estimate"]["labeled"]
             num_classes = checks.whole(
@@ -87,7 +104,11 @@ class Predictor:
             names = document["class_names"] and as_class_names(document["class_names"], num_classes)
             allow_empty = checks.flag("allow_empty", settings["allow_empty"])
             others = (allow_empty, groups, centroids, names, settings.get("class_dim"))
-            return cls(scoring, thresholds, num_classes, *others)
+            predictor = cls(scoring, thresholds, num_classes, *others)
+            predictor.alpha = checks.proportion("alpha", settings["alpha"])
+            predictor.settings = _ADDED_SETTINGS | settings | {"score": str(scoring.score)}
+        predictor.text = text
+        return predictor
 
     def predict(
         self, logits: ArrayLike, groups: ArrayLike | None = None, features: ArrayLike | None = None

@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from lightning_semicp.serving.scores import THR, Cumulative
-from lightning_semicp.serving.sets import Scoring
+from .scores import THR, Cumulative
+from .sets import Scoring
 
 _ROUNDING = 2.0**-24  # of float32
 _SLACK = 1e-15  # the float64 definition itself rounds `1 - p` by less than this

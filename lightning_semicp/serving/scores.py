@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_semicp.serving import checks
+from . import checks
 
 
 class Place(NamedTuple):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_semicp.serving.draws import row_hashes
-from lightning_semicp.serving.inputs import Array
-from lightning_semicp.serving.scores import THR, Place, Score
+from .draws import row_hashes
+from .inputs import Array
+from .scores import THR, Place, Score
 
 
 def with_tolerance(threshold: Array) -> Array:

@@ -28,6 +28,10 @@ def key_prefix(logger: Any) -> str:
     return getattr(logger, "_prefix", "") or ""
 
 
+def logs_models(logger: Any) -> bool:
+    return bool(getattr(logger, "_log_model", False))
+
+
 def logged_step(trainer: Trainer) -> int:
     """The step of the rows that Lightning logs now, or that it logged last in a finished epoch."""
     past_the_batch = trainer.state.fn == "fit" and not trainer.validating

@@ -96,7 +96,9 @@ class Run:
         if validates and not self.finished:  # the loop had nothing to do
             self._finish_validation(self.passes.alone)
         if self._unsaved is not None:
-            self._write_checkpoint(self._unsaved)
+            outcome = self._unsaved
+            self._write_checkpoint(outcome)
+            self.publisher.upload(trainer, outcome.result, self.store.latest)
         return [own | self._figures for own in results or [{}]] if self._figures else results
 
     def after_batches(self, *_: Any) -> None:
@@ -160,7 +162,8 @@ class Run:
             self._write_checkpoint(outcome)
             if self.store.latest.checkpoint_path is not None:
                 rescue.discard()
-            self.publisher.finished(trainer, outcome.result, self.store.latest.calibration_path)
+            self.publisher.finished(trainer, outcome.result, self.store.latest)
+            self.publisher.upload(trainer, outcome.result, self.store.latest)
 
     def note_final_weights(self) -> None:
         self._final_weights = weights_digest(self.trainer.lightning_module)
@@ -193,7 +196,8 @@ class Run:
             # A callback that has swapped weights would save its state inside out, so that waits.
             if outcome.weights is None:
                 self._write_checkpoint(outcome)
-            self.publisher.finished(trainer, outcome.result, self.store.latest.calibration_path)
+                self.publisher.upload(trainer, outcome.result, self.store.latest)
+            self.publisher.finished(trainer, outcome.result, self.store.latest)
         self._figures = self.publisher.metrics(outcome.result.report)
 
     def _test(self) -> None:

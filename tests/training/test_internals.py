@@ -33,7 +33,7 @@ def lightnings_names(package, module, folder):
     epochs = run.fit_loop.epoch_loop
     sampler = DistributedSamplerWrapper(SequentialSampler([0]), 1, 0)
     owners = (run, run.strategy, run._signal_connector, epochs, epochs.val_loop, module)
-    owners += (sampler.dataset, package.loggers.CSVLogger(folder))
+    owners += (sampler.dataset, package.loggers.WandbLogger(save_dir=folder))
     return {name for owner in owners for name in dir(owner)}
 
 

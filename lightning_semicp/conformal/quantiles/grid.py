@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_semicp.conformal.runtime.devices import Scratch, on_host
-
-_SOFTENING = 12.0  # log2 odds within which bins are about equally wide
-_LIMIT = 1100.0  # log2 odds beyond any float64
-_SHIFT = 0.3183  # of a bin; keeps round scores such as 0.5 off the edges
+from lightning_semicp.serving.grid import LIMIT, SHIFT, SOFTENING
 
 
 def bin_of(scores: Tensor, bins: int, scratch: Scratch | None = None) -> Tensor:
@@ -20,11 +17,11 @@ def bin_of(scores: Tensor, bins: int, scratch: Scratch | None = None) -> Tensor:
     odds = torch.sub(scores.new_ones(()), scores, out=scratch.out("odds", scores))
     odds = torch.div(scores, odds, out=scratch.out("odds", scores))
     odds = scratch.copy("log odds", odds.abs_().log2_(), torch.float32)
-    odds.nan_to_num_().clamp_(-_LIMIT, _LIMIT)
-    position = odds.div_(torch.abs(odds, out=scratch.out("size", odds)).add_(_SOFTENING))
+    odds.nan_to_num_().clamp_(-LIMIT, LIMIT)
+    position = odds.div_(torch.abs(odds, out=scratch.out("size", odds)).add_(SOFTENING))
     if not (on_host(scores) and scores.numel() and scores.amax() <= 1):
         position = torch.where(scores > 1, 2 - position, position)
-    position.add_(1).mul_(bins / 3).add_(_SHIFT).clamp_(0, bins - 1)
+    position.add_(1).mul_(bins / 3).add_(SHIFT).clamp_(0, bins - 1)
     return scratch.copy("bins", position, torch.long)
 
 
@@ -32,9 +29,9 @@ def upper_edges(bins: int, device: torch.device) -> Tensor:
     """The largest score of each bin [bins]."""
     steps = torch.arange(1, bins + 1, dtype=torch.float64, device=device)
     # The hundredth of a bin covers the float32 rounding in `bin_of`.
-    position = (steps - _SHIFT + 0.01) * 3 / bins - 1
+    position = (steps - SHIFT + 0.01) * 3 / bins - 1
     folded = torch.minimum(position, 2 - position)
-    odds = torch.exp2(_SOFTENING * folded / (1 - folded.abs()))
+    odds = torch.exp2(SOFTENING * folded / (1 - folded.abs()))
     below_one = torch.where(odds < 1, odds / (1 + odds), 1 - 1 / (1 + odds))
     edges = torch.where(position > 1, 1 + 1 / (odds - 1), below_one)
     edges[-1] = torch.inf

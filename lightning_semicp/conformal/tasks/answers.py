@@ -14,9 +14,10 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, pad
 
 from lightning_semicp.conformal.inputs.checker import OutputChecker
-from lightning_semicp.conformal.inputs.labels import VOID, class_indices, widened, with_indices
+from lightning_semicp.conformal.inputs.labels import VOID, class_indices, widened
 from lightning_semicp.conformal.inputs.tensors import as_floats, as_outputs
 from lightning_semicp.conformal.scores import Scorer, SigmoidScorer
+from lightning_semicp.serving.class_names import with_indices
 
 _TORCHS_MARK = -100  # the label that `cross_entropy` leaves out
 _MOST_SHARES = 1.5  # in a row of soft labels, which smoothing may leave a little above 1

@@ -14,11 +14,16 @@ from lightning_semicp.reporting.mlflow import MLflow
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.reporting.tensorboard import TensorBoard
 from lightning_semicp.reporting.weights_and_biases import WeightsAndBiases
-from lightning_semicp.serving.files import Location
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.calibrator import Calibrated
 from lightning_semicp.training.framework import is_a
-from lightning_semicp.training.internals import key_prefix, logged_step, logs_hyperparameters
+from lightning_semicp.training.internals import (
+    key_prefix,
+    logged_step,
+    logs_hyperparameters,
+    logs_models,
+)
+from lightning_semicp.training.results.store import Latest
 
 _BACKENDS = {
     "WandbLogger": WeightsAndBiases,
@@ -69,21 +74,25 @@ class Publisher:
                 backend.logger.log_metrics(row, step=logged_step(trainer))
                 backend.logger.save()
 
-    def finished(self, trainer: Trainer, result: Calibrated, path: Location | None) -> None:
-        report = result.report
+    def finished(self, trainer: Trainer, result: Calibrated, latest: Latest) -> None:
+        report, path = result.report, latest.calibration_path
         self.measured(trainer, self.metrics(report))
         self._summarize(trainer, report)
+        if trainer.is_global_zero:
+            console.print_report(report, path)
+            for message in report.warnings.values():
+                warn(message)
+
+    def upload(self, trainer: Trainer, result: Calibrated, latest: Latest) -> None:
+        """The files, tables and plots, once the checkpoint is written."""
+        files = (latest.calibration_path is not None, latest.checkpoint_path)
         results = Results(
-            result.calibration, report, result.details, logged_step(trainer), bool(path)
+            result.calibration, result.report, result.details, logged_step(trainer), *files
         )
         for backend in self._backends(trainer):
             for upload in backend.uploads(results):
                 with _tolerating(backend):
                     upload()
-        if trainer.is_global_zero:
-            console.print_report(report, path)
-            for message in report.warnings.values():
-                warn(message)
 
     def tested(self, trainer: Trainer, tested: Report, whole: Report) -> dict[str, float]:
         """Returns the `tested` figures. `whole` is the calibration's report, with those added."""
@@ -107,7 +116,7 @@ class Publisher:
     def _backends(self, trainer: Trainer) -> Iterator[Backend]:
         for logger in trainer.loggers if trainer.is_global_zero else ():
             kind = next((k for name, k in _BACKENDS.items() if is_a(logger, name)), Backend)
-            yield kind(logger, self.name, key_prefix(logger))
+            yield kind(logger, self.name, key_prefix(logger), logs_models(logger))
 
 
 @contextmanager

@@ -10,9 +10,10 @@ from pytorch_lightning import Trainer
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.inspection import weights_of
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.reporting.report import CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE, Report
+from lightning_semicp.reporting.report import REPORT_FILE, UNFINISHED_FILE, Report
 from lightning_semicp.serving.files import Location, beside, locate, replacing
 from lightning_semicp.serving.messages import warn
+from lightning_semicp.serving.sources import CALIBRATION_FILE
 from lightning_semicp.training.calibrator import Calibrated
 from lightning_semicp.training.classifier import SetClassifier
 from lightning_semicp.training.forward.state import has_weights

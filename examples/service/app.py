@@ -1,0 +1,103 @@
+"""A service that gives prediction sets from an ONNX network, and watches their coverage.
+
+    pip install fastapi uvicorn onnxruntime
+    MODEL=net.onnx CALIBRATION=calibration.json STATE=state uvicorn app:app
+
+Run one process for each STATE folder.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import threading
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+from fastapi import FastAPI, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, Field, StrictInt, StrictStr
+
+try:
+    from semicp_serving import Monitor, Predictor
+except ImportError:  # the whole library is installed instead
+    from lightning_semicp.serving import Monitor, Predictor
+
+MOST_ROWS = 1024
+SAVE_SECONDS = float(os.environ.get("SAVE_SECONDS", "10"))
+
+session = onnxruntime.InferenceSession(os.environ["MODEL"])
+(network_input,) = session.get_inputs()
+predictor = Predictor.load(os.environ["CALIBRATION"])
+
+# The counts belong to one calibration, so a new one starts a new file.
+version = hashlib.sha256(predictor.text.encode()).hexdigest()[:12]
+state = Path(os.environ["STATE"], f"monitor-{version}.json")
+monitor = Monitor.load(state) if state.exists() else Monitor(predictor)
+
+
+class Inputs(BaseModel):
+    inputs: list[list[float]] = Field(min_length=1, max_length=MOST_ROWS)
+
+
+class Labels(BaseModel):
+    sets: list[list[bool]] = Field(min_length=1, max_length=MOST_ROWS)
+    labels: list[StrictInt | StrictStr] = Field(max_length=MOST_ROWS)
+
+
+def keep_saving(stopped):
+    while not stopped.wait(SAVE_SECONDS):
+        try:
+            monitor.save(state)
+        except OSError:
+            logging.exception("The monitor could not be saved")
+
+
+@asynccontextmanager
+async def lifespan(app):
+    stopped = threading.Event()
+    threading.Thread(target=keep_saving, args=[stopped], daemon=True).start()
+    yield
+    stopped.set()
+    monitor.save(state)
+
+
+app = FastAPI(lifespan=lifespan)
+
+
+@app.exception_handler(ValueError)
+@app.exception_handler(RequestValidationError)
+def refuse(request, error):
+    """FastAPI's own answer repeats the request, and fails if that holds NaN."""
+    if isinstance(error, RequestValidationError):
+        error = "; ".join(f"{list(fault['loc'])}: {fault['msg']}" for fault in error.errors()[:5])
+    return Response(json.dumps({"detail": str(error)}), 422, media_type="application/json")
+
+
+@app.post("/predict")
+def predict(request: Inputs):
+    width = network_input.shape[1]
+    if any(len(row) != width for row in request.inputs):
+        raise ValueError(f"Each row of `inputs` needs {width} numbers.")
+    with np.errstate(over="ignore"):
+        inputs = np.array(request.inputs, dtype=np.float32)
+    if not np.isfinite(inputs).all():
+        raise ValueError("`inputs` must be finite.")
+    sets = monitor.predict(session.run(None, {network_input.name: inputs})[0])
+    return {"sets": sets.tolist(), "names": predictor.names(sets)}
+
+
+@app.post("/labels", status_code=204)
+def labels(request: Labels):
+    """Send back the sets that were served, each once, when their labels are known."""
+    try:
+        monitor.observe(request.sets, request.labels)
+    except TypeError as error:  # names, where the calibration has none
+        raise ValueError(error) from None
+
+
+@app.get("/status")
+def status():
+    return monitor.status()

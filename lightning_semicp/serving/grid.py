@@ -1,0 +1,15 @@
+"""The grid of a calibration's histograms, for NumPy. `conformal/quantiles/grid.py` explains it."""
+
+import numpy as np
+
+SOFTENING = 12.0  # log2 odds within which bins are about equally wide
+LIMIT = 1100.0  # log2 odds beyond any float64
+SHIFT = 0.3183  # of a bin; keeps round scores such as 0.5 off the edges
+CONFIDENCE_BINS = 2**13
+
+
+def bins_of_odds(log_odds: np.ndarray) -> np.ndarray:
+    """The confidence bin of scores between 0 and 1, given their base-2 log-odds."""
+    odds = np.clip(log_odds, -LIMIT, LIMIT).astype(np.float32)
+    position = (odds / (np.abs(odds) + SOFTENING) + 1) * (CONFIDENCE_BINS / 3) + SHIFT
+    return np.asarray(position.astype(np.int64))

@@ -1,0 +1,102 @@
+"""Finding the one calibration in a folder, an MLflow run or model, or a W&B artifact."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from .documents import CALIBRATION
+from .files import Location, StrPath, exists, files_below, is_folder, locate, read_text
+from .messages import listed
+
+CALIBRATION_FILE = "calibration.json"
+_CHECKPOINTS = ("calibrated.ckpt", "model.ckpt")  # as a run names it, and as W&B does
+_WANDB = "wandb-artifact://"
+_MLFLOW = ("runs:/", "models:/", "mlflow-artifacts:/")
+
+
+@contextmanager
+def calibration_file(source: StrPath, checkpoints: bool) -> Iterator[Location]:
+    """The file that `source` stands for. A download lasts as long as the block.
+
+    With `checkpoints`, a checkpoint will do where there is no JSON file.
+    """
+    text = os.fspath(source)
+    if not text.startswith((_WANDB, *_MLFLOW)):
+        yield _only_one(locate(source), source, checkpoints)
+        return
+    client, download = (
+        ("wandb", _from_wandb) if text.startswith(_WANDB) else ("mlflow", _from_mlflow)
+    )
+    try:
+        library = import_module(client)
+    except ImportError as error:
+        raise ValueError(f"{source} needs the package {client}. Install it ({error}).") from None
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            local = Path(download(library, text, folder))
+        except Exception as error:
+            raise ValueError(f"{source} could not be downloaded: {error}") from error
+        yield _only_one(local, source, checkpoints)
+
+
+def _only_one(place: Location, source: StrPath, checkpoints: bool) -> Location:
+    if not is_folder(place) or exists(locate(place, "meta.pt")):  # a sharded checkpoint
+        return place
+    if exists(own := locate(place, CALIBRATION_FILE)):
+        return own
+    # A run may hold one calibration twice, on its own and beside its model.
+    by_text = {read_text(f, CALIBRATION.most_bytes): f for f in _below(place, CALIBRATION_FILE)}
+    found = list(by_text.values()) or (_below(place, *_CHECKPOINTS) if checkpoints else [])
+    if not found:
+        raise ValueError(
+            f"{source} holds no {CALIBRATION_FILE}. Name the callback's folder, its calibration "
+            "artifact, or the model artifact whose name ends in 'calibrated'."
+        )
+    if len(found) > 1:
+        names = sorted(_relative(path, place) for path in found)
+        raise ValueError(f"{source} holds {len(found)} calibrations: {listed(names)}. Name one.")
+    return found[0]
+
+
+def _below(place: Location, *names: str) -> list[Location]:
+    """Without the files that a later calibration has set aside."""
+    paths = files_below(place, names)
+    return [path for path in paths if not re.search(r"(^|/)earlier_\d+/", _relative(path, place))]
+
+
+def _relative(path: Location, place: Location) -> str:
+    if isinstance(path, Path):
+        return path.relative_to(place).as_posix()
+    return path.removeprefix(str(place)).lstrip("/")
+
+
+def _from_wandb(wandb: Any, uri: str, folder: str) -> Any:
+    return wandb.Api().artifact(uri.removeprefix(_WANDB)).download(root=folder)
+
+
+def _from_mlflow(mlflow: Any, uri: str, folder: str) -> Any:
+    """Of a run's folder only the calibrations, since its checkpoints may be large."""
+    if uri.startswith("runs:/"):
+        run, _, path = uri.removeprefix("runs:/").strip("/").partition("/")
+        client = mlflow.MlflowClient()
+        if files := list(_mlflow_files(client, run, path or None)):
+            wanted = [file for file in files if PurePosixPath(file).name == CALIBRATION_FILE]
+            for file in wanted or [f for f in files if PurePosixPath(f).name in _CHECKPOINTS]:
+                # Releases of MLflow differ in whether they recreate the file's folders.
+                target = Path(folder, "run", file)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                Path(client.download_artifacts(run, file, folder)).replace(target)
+            return Path(folder, "run", path) if Path(folder, "run", path).exists() else folder
+        if not path:
+            return folder
+    return mlflow.artifacts.download_artifacts(artifact_uri=uri, dst_path=folder)
+
+
+def _mlflow_files(client: Any, run: str, path: str | None) -> Iterator[str]:
+    for entry in client.list_artifacts(run, path):
+        yield from _mlflow_files(client, run, entry.path) if entry.is_dir else [entry.path]

@@ -1,0 +1,41 @@
+"""The alarm's rates by repeated trials, and Monitor's time beside the bare predictor's.
+
+python tests/benchmarks/monitor.py
+"""
+
+import warnings
+from functools import partial
+from itertools import product
+
+import numpy as np
+import torch
+from speed import compare, rows
+
+from lightning_semicp import calibrate
+from lightning_semicp.serving import Monitor, Predictor
+from lightning_semicp.serving.alarm import Alarm
+
+
+def fired_at(rng, coverage_after):
+    """The label at which it fires, if coverage is 90% for 200 labels; infinite if it never does."""
+    alarm = Alarm(0.1)
+    rates = np.where(np.arange(5000) < 200 * (coverage_after < 0.88), 0.9, coverage_after)
+    for miss in (rng.random(5000) >= rates).tolist():
+        alarm.add(miss)
+    return alarm.labels if alarm.fired else np.inf
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    torch.manual_seed(0)
+    rng = np.random.default_rng(0)
+    for coverage in (0.9, 0.88, 0.85, 0.8, 0.7):
+        labels = np.array([fired_at(rng, coverage) for _ in range(2000)])
+        fired, delay = np.isfinite(labels).mean(), np.median(labels) - 200
+        print(f"{coverage:.0%}: fires in {fired:.1%}, with a median delay of {delay}")
+    for score, classes in product(("thr", "aps"), (2, 4, 10, 16, 100, 256, 1000)):
+        calibration = calibrate(*rows(100, classes), rows(2000, classes)[0], score=score)
+        predictor, x = Predictor.from_json(calibration.to_json()), rows(32, classes)[0].numpy()
+        pair = partial(Monitor(predictor).predict, x), partial(predictor.predict, x)
+        watched, bare = compare(*pair, repeats=7, calls=1024)
+        print(f"{score}, 32 rows of {classes}: {watched / bare:.2f} times the predictor's time")

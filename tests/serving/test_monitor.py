@@ -1,0 +1,168 @@
+"""Monitor counts what a brute force would, notices drift and lost coverage, and resumes exactly."""
+
+import json
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import binomtest
+
+from lightning_semicp import calibrate
+from lightning_semicp.serving import Monitor, Predictor
+from lightning_semicp.serving.alarm import Alarm
+from tests import dense, toys
+from tests.reference import classifier, softmax
+
+X, Y = classifier(9000)
+NAMES = list("abcde")
+
+
+def monitor_of(*arguments, **settings):
+    return Monitor(Predictor.from_json(calibrate(*arguments, **settings).to_json()))
+
+
+@pytest.fixture
+def monitor():
+    return monitor_of(X[:500], Y[:500], X[500:4000], class_names=NAMES)
+
+
+def test_the_figures_are_those_of_the_rows(monitor):
+    assert monitor.status()["coverage"] is monitor.status()["avg_size"] is None
+    sets = np.concatenate([monitor.predict(part) for part in np.array_split(X[4000:], 77)])
+    assert np.array_equal(sets, monitor.predictor.predict(X[4000:]))
+    labels = Y[4000:4300]
+    monitor.observe(sets[:100], labels[:100])
+    monitor.observe(sets[100:200], np.eye(5)[labels[100:200]])
+    monitor.observe(sets[200:300].tolist(), [NAMES[label] for label in labels[200:]])
+    hits = int(sets[range(300), labels].sum())
+    low, high = binomtest(hits, 300).proportion_ci(method="wilson")
+    wanted = {"rows": 5000, "avg_size": sets.sum(1).mean(), "empty_rate": np.mean(~sets.any(1))}
+    wanted |= {"labels": 300, "coverage": hits / 300, "coverage_low": low, "coverage_high": high}
+    status = json.loads(json.dumps(monitor.status()))
+    assert status == pytest.approx(wanted | {"drifted": False, "alarm": False}, abs=1e-5)
+    assert (monitor.predictor.alpha, monitor.predictor.settings["score"]) == (0.1, "thr")
+
+
+@pytest.mark.parametrize("task", dense.LAYOUTS)
+def test_examples_are_what_is_counted(task):
+    (x, labels), (many, hidden), (new, truth) = (dense.examples(task, 600, s) for s in range(3))
+    masks = dense.mask_of(task, hidden), dense.mask_of(task, truth)
+    monitor = monitor_of(x, labels, many, unlabeled_mask=masks[0], **dense.LAYOUTS[task])
+    sets = monitor.predict(new.numpy(), mask=masks[1])
+    monitor.observe(sets, truth)
+    status, sizes = monitor.status(), dense.rows_of(task, torch.tensor(sets)).sum(2)
+    sizes = sizes if masks[1] is None else sizes[masks[1].flatten(1)]
+    assert (status["rows"], status["drifted"]) == (600, False)
+    assert status["labels"] == len(dense.shares(task, torch.tensor(sets), truth))
+    assert status["coverage"] == pytest.approx(dense.coverage(task, torch.tensor(sets), truth))
+    assert status["avg_size"] == pytest.approx(sizes.double().mean())
+    for _ in range(3):
+        monitor.predict(0.5 * new.numpy())
+    assert monitor.status()["drifted"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"estimator": "split"},
+        {"condition": "class", "score": "aps", "temperature": 2},
+        {"inputs": "probs"},
+    ],
+    ids=str,
+)
+def test_drift_shows_a_wrong_model_and_passes(settings):
+    form = softmax if "inputs" in settings else np.asarray
+    monitor = monitor_of(form(X[:2000]), Y[:2000], form(X[2000:4000]), **settings)
+    for scale, drifted in [(1, False), (0.7, True), (1, False)]:
+        monitor.predict(form(scale * X[4000:]))
+        assert monitor.status()["drifted"] == drifted
+
+
+def test_groups_and_a_file_of_release_1():
+    grouped = monitor_of(X[:500], Y[:500], condition="group", labeled_groups=Y[:500] % 2)
+    assert grouped.predict(X[:7], groups=[0] * 7).shape == (7, 5)
+    old = Monitor(Predictor.load(toys.ROOT / "tests/fixtures/calibration_v1.json"))
+    assert (old.status()["rows"], old.predictor.settings["class_dim"]) == (0, None)
+
+
+def test_the_alarm_is_rare_at_88_and_quick_at_80():
+    rng = np.random.default_rng(0)
+
+    def run(rates):
+        alarm = Alarm(0.1)
+        for miss in (rng.random(len(rates)) >= rates).tolist():
+            alarm.add(miss)
+        return alarm
+
+    assert np.mean([run(np.full(1000, 0.88)).fired for _ in range(400)]) <= 0.05
+    falls = [run(np.repeat([0.9, 0.8], [200, 2000])).labels - 200 for _ in range(200)]
+    assert 100 < np.median(falls) <= 250
+
+
+def test_the_alarm_stays_on(monitor):
+    monitor.observe(np.zeros((30, 5), bool), Y[:30])
+    monitor.observe(np.ones((9000, 5), bool), Y)
+    assert monitor.status()["alarm"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: m.predict(np.full((2, 5), np.nan)), "NaN"),
+        (lambda m: m.predict(X[:2], mask=[True]), "`mask`"),
+        (lambda m: m.observe(X[:2], Y[:2]), "must be bool"),
+        (lambda m: m.observe(X[:2, :4] > 0, Y[:2]), "5 classes"),
+        (lambda m: m.observe(X[:2] > 0, [0, 5]), "from 0 to 4"),
+        (lambda m: m.observe(X[:2] > 0, [0.5, 1]), "from 0 to 4"),
+        (lambda m: m.observe(X[:2] > 0, [0]), "shape"),
+        (lambda m: m.observe(X[:2] > 0, ["a", "z"]), "'z'"),
+    ],
+)
+def test_bad_input_changes_no_count(monitor, call, message):
+    before = monitor.status()
+    with pytest.raises(ValueError, match=message):
+        call(monitor)
+    assert monitor.status() == before
+
+
+def test_it_resumes_exactly(monitor):
+    def serve(own, rows):
+        own.observe(own.predict(0.9 * X[rows]), Y[rows])
+
+    serve(monitor, slice(0, 1333))
+    monitor.save("state.json")
+    resumed = Monitor.load("state.json")
+    for own, name in ((monitor, "a.json"), (resumed, "b.json")):
+        serve(own, slice(1333, 9000))
+        own.save(name)
+    assert Path("a.json").read_text() == Path("b.json").read_text()
+
+    text = Path("state.json").read_text()
+    for edited, message in [
+        (text.replace('"rows": 1333', '"rows": 1'), "edited"),
+        (text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (text[:999], "damaged"),
+    ]:
+        Path("state.json").write_text(edited)
+        with pytest.raises(ValueError, match=message):
+            Monitor.load("state.json")
+
+
+def test_threads_lose_no_row_and_memory_stays(monitor):
+    def serve(_):
+        for start in range(0, 3000, 30):
+            monitor.observe(monitor.predict(X[start : start + 30]), Y[start : start + 30])
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(serve, range(8)))
+    assert monitor.status()["rows"] == monitor.status()["labels"] == 24_000
+    tracemalloc.start()
+    for turn in range(5):
+        serve(turn)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 50_000

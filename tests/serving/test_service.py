@@ -1,0 +1,100 @@
+"""The example service, on this machine's loopback address."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection
+from pathlib import Path
+
+import onnx
+import pytest
+
+from lightning_semicp import calibrate
+from tests import toys
+from tests.reference import classifier
+
+X, Y = classifier(1000)
+
+
+def ask(port, route, body=None):
+    connection = HTTPConnection("127.0.0.1", port, timeout=30)
+    text = body if body is None or isinstance(body, str) else json.dumps(body)
+    connection.request("POST" if body else "GET", route, text, {"Content-Type": "application/json"})
+    response = connection.getresponse()
+    return response.status, json.loads(response.read() or "null")
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        with suppress(ConnectionError):
+            if condition():
+                return
+        time.sleep(0.001)
+    pytest.fail("the service did not get there in a minute")
+
+
+@contextmanager
+def service():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    files = {"MODEL": "net.onnx", "CALIBRATION": "calibration.json", "STATE": "state"}
+    folder = toys.ROOT / "examples" / "service"
+    command = ["uvicorn", "app:app", f"--app-dir={folder}", f"--port={port}", "--log-level=error"]
+    environment = os.environ | files | {"SAVE_SECONDS": "0.01"}
+    process = subprocess.Popen([sys.executable, "-m", *command], env=environment)
+    try:
+        wait_for(lambda: ask(port, "/status"))
+        yield port
+    finally:
+        process.kill()
+        process.wait()
+
+
+def saved_labels():
+    return [
+        json.loads(path.read_text())["counts"]["labels"] for path in Path("state").glob("monitor-*")
+    ]
+
+
+def test_it_counts_each_row_once_and_survives_being_killed():
+    network = """<ir_version: 8, opset_import: ["": 17]>
+    net (float[B, 5] x) => (float[B, 5] y) {y = Identity(x)}"""
+    onnx.save(onnx.parser.parse_model(network), "net.onnx")
+    calibration = calibrate(X[:100], Y[:100], X[100:])
+    calibration.save("calibration.json")
+    wanted = calibration.predict(X.astype("float32")).numpy()
+
+    def client(rows):
+        status, answer = ask(port, "/predict", {"inputs": X[rows].tolist()})
+        assert (status, answer["sets"]) == (200, wanted[rows].tolist())
+        assert ask(port, "/labels", {"sets": answer["sets"], "labels": Y[rows].tolist()})[0] == 204
+
+    with service() as port:
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(client, [slice(start, start + 5) for start in range(0, 1000, 5)]))
+        _, status = ask(port, "/status")
+        assert (status["rows"], status["labels"]) == (1000, 1000)
+        assert status["coverage"] == pytest.approx(wanted[range(1000), Y].mean())
+
+        for route, body in [
+            ("/predict", "{"),
+            ("/predict", {"inputs": [[1, 2]]}),
+            ("/predict", {"inputs": [[float("nan")] * 5]}),
+            ("/predict", {"inputs": [[1e300] * 5, "x"]}),
+            ("/labels", {"sets": [[True] * 5] * 2, "labels": [0, 9]}),
+            ("/labels", {"sets": [[True] * 5, [True]], "labels": [0, 1]}),
+            ("/labels", {"sets": [[True] * 5], "labels": ["cat"]}),
+        ]:
+            assert ask(port, route, body)[0] == 422
+        assert ask(port, "/status")[1] == status
+        wait_for(lambda: saved_labels() == [1000])
+        wait_for(lambda: any(Path("state").glob(".*.json")))  # the next save is under way
+
+    with service() as port:
+        assert ask(port, "/status")[1] == status

@@ -31,6 +31,11 @@ SAVE_SECONDS = float(os.environ.get("SAVE_SECONDS", "10"))
 session = onnxruntime.InferenceSession(os.environ["MODEL"])
 (network_input,) = session.get_inputs()
 predictor = Predictor.load(os.environ["CALIBRATION"])
+shape = network_input.shape[1:]  # of one input, such as [features] or [channels, height, width]
+if not all(isinstance(length, int) for length in shape):
+    raise ValueError(f"Only the input's first dimension may vary, but it has {shape}.")
+# A network that does not suit the calibration stops the service here.
+predictor.predict(session.run(None, {network_input.name: np.zeros([1, *shape], np.float32)})[0])
 
 # The counts belong to one calibration, so a new one starts a new file.
 version = hashlib.sha256(predictor.text.encode()).hexdigest()[:12]
@@ -39,7 +44,7 @@ monitor = Monitor.load(state) if state.exists() else Monitor(predictor)
 
 
 class Inputs(BaseModel):
-    inputs: list[list[float]] = Field(min_length=1, max_length=MOST_ROWS)
+    inputs: list[list] = Field(min_length=1, max_length=MOST_ROWS)
 
 
 class Labels(BaseModel):
@@ -68,6 +73,8 @@ app = FastAPI(lifespan=lifespan)
 
 
 @app.exception_handler(ValueError)
+@app.exception_handler(TypeError)
+@app.exception_handler(OverflowError)
 @app.exception_handler(RequestValidationError)
 def refuse(request, error):
     """FastAPI's own answer repeats the request, and fails if that holds NaN."""
@@ -78,13 +85,10 @@ def refuse(request, error):
 
 @app.post("/predict")
 def predict(request: Inputs):
-    width = network_input.shape[1]
-    if any(len(row) != width for row in request.inputs):
-        raise ValueError(f"Each row of `inputs` needs {width} numbers.")
     with np.errstate(over="ignore"):
         inputs = np.array(request.inputs, dtype=np.float32)
-    if not np.isfinite(inputs).all():
-        raise ValueError("`inputs` must be finite.")
+    if list(inputs.shape[1:]) != shape or not np.isfinite(inputs).all():
+        raise ValueError(f"Each of `inputs` must be finite numbers of the shape {shape}.")
     sets = monitor.predict(session.run(None, {network_input.name: inputs})[0])
     return {"sets": sets.tolist(), "names": predictor.names(sets)}
 
@@ -92,10 +96,7 @@ def predict(request: Inputs):
 @app.post("/labels", status_code=204)
 def labels(request: Labels):
     """Send back the sets that were served, each once, when their labels are known."""
-    try:
-        monitor.observe(request.sets, request.labels)
-    except TypeError as error:  # names, where the calibration has none
-        raise ValueError(error) from None
+    monitor.observe(request.sets, request.labels)
 
 
 @app.get("/status")

@@ -59,7 +59,9 @@ class OnlineCalibration:
         none = torch.zeros(0, calibration.num_classes, dtype=torch.float64)
         self._window, self._labeled_logits = [none], none
         self._labels = torch.zeros(0, dtype=torch.long)
-        self._confidence = calibration._state.confidence.clone()  # of all since the last drift
+        state = calibration._state
+        # Of all rows since the last drift, beginning with the calibration's own.
+        self._confidence = state.confidence if state.n_unlabeled else state.labeled.confidence
         self._lock, self._saving = threading.RLock(), threading.Lock()
 
     @property
@@ -155,7 +157,10 @@ class OnlineCalibration:
             lengths = {"classes": online._first.num_classes}
             body = decode(_SCHEMA, document, lengths, documents.inflation_limit(text))
             online._progress = _Progress(**body["progress"])
-            if len(body["window"]) != online._progress.rows % _WINDOW:
+            if (
+                len(body["window"]) != online._progress.rows % _WINDOW
+                or not body["confidence"].any()
+            ):
                 raise ValueError("its rows do not add up")
         online._window, online._confidence = [body["window"]], body["confidence"]
         online._labeled_logits, online._labels = body["labeled_logits"], body["labels"]
@@ -179,10 +184,7 @@ class OnlineCalibration:
             confidence_histogram(first.settings.scorer.pseudo_scores(x)),
             self._confidence,
         )
-        drift = (
-            Drift.between(earlier, int(earlier.sum()), recent, len(x)) if earlier.any() else None
-        )
-        if drift is not None and drift.p_value < _DRIFT_P_VALUE:
+        if Drift.between(earlier, int(earlier.sum()), recent, len(x)).p_value < _DRIFT_P_VALUE:
             progress.drifts += 1
             self._labeled_logits = self._labeled_logits[-_FEWEST_LABELS:]
             self._labels, earlier = self._labels[-_FEWEST_LABELS:], torch.zeros_like(earlier)

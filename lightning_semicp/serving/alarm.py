@@ -19,12 +19,16 @@ class Alarm:
     labels: int = 0
     wealth: list[float] = field(default_factory=lambda: [0.0] * len(_RISES))
     fired: bool = False
+    largest: int = 0  # the most true labels that an example has had
 
-    def add(self, miss: float) -> None:
-        """Take the share, from 0 to 1, of one example's true labels that its sets missed."""
+    def add(self, missed: int, size: int = 1) -> None:
+        """Take one example, whose sets missed that many of its `size` true labels."""
         tolerated = self.alpha + _SLACK
         if self.fired or tolerated >= 1:
             return
+        # Coverage counts each true label, so an example with fewer of them has less say.
+        say, self.largest = min(1, size / max(1, self.largest)), max(self.largest, size)
+        miss = tolerated + say * (missed / size - tolerated)
         self.labels += 1
         unplaced = _HORIZON / (_HORIZON + self.labels)
         stake = _HORIZON / (_HORIZON - 1 + self.labels) - unplaced

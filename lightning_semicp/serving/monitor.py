@@ -53,6 +53,7 @@ class Monitor:
             document = documents.CALIBRATION.parse(text, source)
             self._traffic = Traffic(document, documents.inflation_limit(text))
         self._counts, self._alarm = _Counts(), Alarm(predictor.alpha)
+        self._all_classes = np.ones(predictor.num_classes, bool)
         self._lock, self._saving = threading.Lock(), threading.Lock()
 
     def predict(
@@ -76,7 +77,8 @@ class Monitor:
             x, rows, examples = self._counted(logits, sets, mask)
         else:
             x, rows, examples = self._as_rows(logits), sets, len(sets)
-        members, filled = np.count_nonzero(rows), np.count_nonzero(rows.any(1))
+        members = np.count_nonzero(rows)
+        filled = np.count_nonzero(rows @ self._all_classes)  # `any`, in a third of the time
         with self._lock:
             counts = self._counts
             if self._dense:
@@ -112,7 +114,7 @@ class Monitor:
                 counts.true += size
                 counts.covered += covered
                 counts.squares += size**2
-                self._alarm.add(1 - covered / size)
+                self._alarm.add(size - covered, size)
 
     def status(self) -> dict[str, Any]:
         """A flat dict of plain values. A mean over nothing is None.
@@ -160,10 +162,16 @@ class Monitor:
             monitor = cls(Predictor.from_json(document["calibration"], "its calibration"))
             stored, alarm, traffic = document["counts"], document["alarm"], monitor._traffic
             monitor._counts = _Counts(**{k: checks.whole(k, stored[k], 0) for k in vars(_Counts())})
-            monitor._alarm.labels = checks.whole("labels", alarm["labels"], 0)
-            monitor._alarm.fired = checks.flag("fired", alarm["fired"])
-            bets = zip(alarm["wealth"], monitor._alarm.wealth, strict=True)
-            monitor._alarm.wealth = [checks.positive("wealth", w, or_zero=True) for w, _ in bets]
+            small, middle, large = (
+                checks.positive("wealth", w, or_zero=True) for w in alarm["wealth"]
+            )
+            monitor._alarm = Alarm(
+                monitor.predictor.alpha,
+                checks.whole("labels", alarm["labels"], 0),
+                [small, middle, large],
+                checks.flag("fired", alarm["fired"]),
+                checks.whole("largest", alarm["largest"], 0),
+            )
             traffic.counts[:] = documents.unpack(document["confidence"], 16 * CONFIDENCE_BINS)
             earlier, present = document["windows"]
             traffic.sizes = [

@@ -41,6 +41,8 @@ def calibration_file(source: StrPath, checkpoints: bool) -> Iterator[Location]:
             local = Path(download(library, text, folder))
         except Exception as error:
             raise ValueError(f"{source} could not be downloaded: {error}") from error
+        if local.suffix == ".ckpt" and not checkpoints:
+            raise ValueError(f"{source} is a checkpoint. Name its folder, for {CALIBRATION_FILE}.")
         yield _only_one(local, source, checkpoints)
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from . import documents
 from .grid import CONFIDENCE_BINS, bins_of_odds
 
-WINDOW = 1000  # examples; the present window and the one before it are compared
-_BUFFER = 2**14  # outputs that wait to be scored together, which is far cheaper than call by call
+WINDOW = 500  # scored examples; the present window and the one before it are compared
+_BUFFER = 2**16  # outputs that wait to be scored together, which is far cheaper than call by call
 _POSITIONS = 1024  # that are looked at in one example
 _CLEAR_DISTANCE = 0.05
 _CLEAR_STATISTIC = 1.95  # of Kolmogorov and Smirnov, for p < 0.001
-_SURE = -100  # log2 odds; float32 cannot tell surer rows apart
+_TOLD_APART = bins_of_odds(np.array([-100, 45]))  # beyond these, rounding merges the scores
+_GOLDEN = 2654435769  # 2**32 over the golden ratio
 
 
 class Traffic:
@@ -30,13 +31,13 @@ class Traffic:
         self.sizes = [0, 0]
         width = labeled["num_classes"]
         # A softmax costs as much as the sets, so only some rows get one.
-        self._stride = 1 if width <= 4 else 2 if width <= 16 else 4
-        self._waiting = np.empty((max(32, _BUFFER // width), width), np.float32)
-        self._held = 0
+        self._share = 0.5 if width <= 4 else 0.25 if width <= 32 else 0.125
+        self._waiting = np.empty((max(256, _BUFFER // width), width), np.float32)
+        self._held = self._first = 0  # rows that wait, and the first one's place in the stream
 
     def add_rows(self, x: np.ndarray, seen: int) -> None:
         """Take outputs [B, K] that are an example each, and follow `seen` others."""
-        x = x[-seen % self._stride :: self._stride]
+        self._first = seen - self._held
         while len(x) > (room := len(self._waiting) - self._held):
             self._waiting[self._held :], self._held, x = x[:room], len(self._waiting), x[room:]
             self.settle()
@@ -50,7 +51,11 @@ class Traffic:
 
     def settle(self) -> None:
         """Score the rows that wait."""
-        bins, self._held = self._bins(self._waiting[: self._held]), 0
+        places = np.arange(self._first, self._first + self._held)
+        # Multiples of the golden ratio keep step with no order that the rows may come in.
+        chosen = (places * _GOLDEN).astype(np.uint32) < self._share * 2**32
+        bins = self._bins(self._waiting.take(np.flatnonzero(chosen), 0))
+        self._first, self._held = self._first + self._held, 0
         while len(bins):
             part = bins[: WINDOW - self.sizes[1]]
             self._count(part, len(part))
@@ -63,7 +68,7 @@ class Traffic:
         if not recent.any():
             return False
         gaps = recent.cumsum() / recent.sum() - self._reference.cumsum() / self._reference.sum()
-        distance = float(np.abs(gaps[int(bins_of_odds(np.array(_SURE))) :]).max())
+        distance = float(np.abs(gaps[slice(*_TOLD_APART)]).max())
         return distance >= max(_CLEAR_DISTANCE, _CLEAR_STATISTIC * math.sqrt(1 / n + 1 / m))
 
     def _count(self, bins: np.ndarray, examples: int, weight: int = 1) -> None:
@@ -85,7 +90,7 @@ class Traffic:
             logs[top] = -np.inf
             if self._temperature != 1:
                 logs /= self._temperature
-            return bins_of_odds(np.nan_to_num(np.log2(np.exp(logs, out=logs).sum(1))))
+            return bins_of_odds(np.log2(np.exp(logs, out=logs).sum(1)))
 
 
 def _reference(document: dict[str, Any], most_bytes: int) -> tuple[np.ndarray, int]:

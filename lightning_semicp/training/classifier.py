@@ -235,8 +235,9 @@ class SetClassifier(_Base):
 
     def _logits(self, batch: Any) -> Any:
         """Through `logits_fn`, if that gives logits and suits the step."""
-        functions = (self.logits_fn, *(c.accessors.logits_fn for c in self._semicp_callbacks()))
-        function = next(filter(None, functions), None)
+        function = self.logits_fn
+        for callback in self._semicp_callbacks():
+            function = function or callback.accessors.logits_fn
         if function is not None and self._settings().inputs == "logits":
             if (case := (id(function), self.training)) not in self._suits:
                 self._suits[case] = trains_through(function, self, batch)

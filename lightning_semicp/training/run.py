@@ -164,6 +164,7 @@ class Run:
                 rescue.discard()
             self.publisher.finished(trainer, outcome.result, self.store.latest)
             self.publisher.upload(trainer, outcome.result, self.store.latest)
+        trainer.strategy.barrier()  # gloo may abort a process that exits just after it has polled
 
     def note_final_weights(self) -> None:
         self._final_weights = weights_digest(self.trainer.lightning_module)

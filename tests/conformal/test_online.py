@@ -100,6 +100,12 @@ def test_it_resumes_to_the_same_sets():
         Calibration.load("state.json")
 
 
+def test_a_shift_at_deployment_shows_against_the_labeled_rows():
+    online = OnlineCalibration(calibrate(X[:300], Y[:300]))
+    online.predict(0.5 * X[1000:2000])
+    assert online.status()["drifts"] == 1
+
+
 def test_what_it_refuses():
     by_class = calibrate(X, Y, condition="class")
     for calibration in (by_class, calibrate(*examples("tokens", 20, 0), **LAYOUTS["tokens"])):

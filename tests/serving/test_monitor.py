@@ -165,4 +165,30 @@ def test_threads_lose_no_row_and_memory_stays(monitor):
         serve(turn)
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert held < 50_000
+    assert held < 100_000  # a number for each of these rows would be 120,000 bytes
+
+
+def test_rows_in_a_fixed_order_are_no_drift():
+    cameras = np.tile([0.3, 1, 2, 4], 2250)[:, None] * X
+    monitor = monitor_of(cameras[:500], Y[:500], cameras[500:4000])
+    for batch in np.split(cameras[4000:], 250):
+        monitor.predict(batch)
+    assert not monitor.status()["drifted"]
+
+
+def test_sure_negatives_are_no_drift():
+    rng = np.random.default_rng(0)
+    labels = rng.random((6000, 5)) < 0.2
+    x = np.where(labels, 3, -30) + 8 * rng.standard_normal(labels.shape)
+    monitor = monitor_of(x[:200], labels[:200], x[200:3000], multilabel=True)
+    monitor.predict(x[3000:])
+    assert not monitor.status()["drifted"]
+
+
+@pytest.mark.parametrize(("small", "large", "fires"), [(0.5, 0.95, False), (1, 0.75, True)])
+def test_the_alarm_weighs_examples_as_coverage_does(small, large, fires):
+    """Nine in ten true labels are in large examples, so the first case covers 90.5%."""
+    rng, alarm = np.random.default_rng(0), Alarm(0.1)
+    for size, coverage in [(9, large), (1, small)] * 1000:
+        alarm.add(rng.binomial(size, 1 - coverage), size)
+    assert alarm.fired == fires

@@ -89,6 +89,8 @@ def test_it_counts_each_row_once_and_survives_being_killed():
             ("/predict", {"inputs": [[1e300] * 5, "x"]}),
             ("/labels", {"sets": [[True] * 5] * 2, "labels": [0, 9]}),
             ("/labels", {"sets": [[True] * 5, [True]], "labels": [0, 1]}),
+            ("/predict", {"inputs": [[{}] * 5]}),
+            ("/labels", {"sets": [[True] * 5], "labels": [10**400]}),
             ("/labels", {"sets": [[True] * 5], "labels": ["cat"]}),
         ]:
             assert ask(port, route, body)[0] == 422

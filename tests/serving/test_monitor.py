@@ -137,7 +137,7 @@ def test_it_resumes_exactly(monitor):
     monitor.save("state.json")
     resumed = Monitor.load("state.json")
     for own, name in ((monitor, "a.json"), (resumed, "b.json")):
-        serve(own, slice(1333, 9000))
+        serve(own, slice(1333, 2500))  # into the next window, with the first still held
         own.save(name)
     assert Path("a.json").read_text() == Path("b.json").read_text()
 

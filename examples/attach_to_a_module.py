@@ -29,7 +29,7 @@ digits = TensorDataset(torch.tensor(pixels / 16).float(), torch.tensor(labels))
 parts = random_split(digits, [600, 50, 700, 447])
 train, few, many, held_out = (DataLoader(part, batch_size=64) for part in parts)
 
-semicp = SemiCPCallback(alpha=0.1, labeled=few, unlabeled=many, holdout=held_out)
+semicp = SemiCPCallback(estimator="soft", labeled=few, unlabeled=many, holdout=held_out)
 trainer = Trainer(max_epochs=15, devices=1, callbacks=[semicp], default_root_dir="runs")
 trainer.fit(Classifier(), train)
 

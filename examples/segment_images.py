@@ -25,6 +25,7 @@ semicp = SemiCPCallback(
     class_dim=1,
     ignore_index=255,
     condition="class",
+    estimator="soft",
 )
 module = SemiCPModule(net, lr=0.02)
 trainer = Trainer(max_epochs=5, devices=1, default_root_dir="runs", callbacks=[semicp])

@@ -9,24 +9,30 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
-import lightning
+import mlflow
 import pytest
 import torch
-import wandb
 
-from lightning_semicp import Calibration, SemiCPCallback, SemiCPModule, metrics
+from lightning_semicp import Calibration, SemiCPCallback, SemiCPModule, calibrate, metrics
 from lightning_semicp.cli.main import _COMMANDS
 from lightning_semicp.conformal.diagnostics import WARNINGS
+from lightning_semicp.conformal.estimators.nnm_warnings import ADVICE
+from lightning_semicp.conformal.forecast import Forecast
 from lightning_semicp.conformal.settings import Settings
-from lightning_semicp.reporting.report import Figures
+from lightning_semicp.reporting.report import Figures, Quality
 from lightning_semicp.study.plan import Plan
 from tests import toys
+from tests.pages import PAGES, blocks, run
 
-PAGES = [toys.ROOT / "README.md", *sorted(toys.ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+SELF_CONTAINED = ("README", "tutorial")
+GUIDES = [
+    name
+    for name, page in PAGES.items()
+    if blocks(page.read_text(), "python") and name not in (*SELF_CONTAINED, "recipes")
+]
+RECIPES = dict(
+    re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", PAGES["recipes"].read_text(), re.S | re.M)
+)
 
 
 @pytest.mark.parametrize("script", sorted(toys.ROOT.glob("examples/*.py")), ids=lambda p: p.stem)
@@ -39,11 +45,9 @@ def test_examples(script, capsys):
     assert float(re.search(r"Holdout coverage: ([\d.]+)", printed)[1]) > 0.75
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-def test_python_blocks(page):
-    """A page's blocks run in order, given the objects that its text says the reader has."""
-    other = "from lightning import" in page.read_text()
-    model, _ = toys.fit(model=toys.Other(), kind=lightning.Trainer) if other else toys.fit()
+def given():
+    """The objects that the pages say the reader has."""
+    model, _ = toys.fit()
     names = {
         "model": model,
         "net": model.net,
@@ -58,24 +62,114 @@ def test_python_blocks(page):
         "test_labels": toys.HOLDOUT[1],
         "inputs": toys.HOLDOUT[0],
     }
-    model.train()
     toys.expected(model).save("calibration.json")
+    model.train()
+    return names
 
+
+def assert_sets(sets):
+    assert torch.as_tensor(sets).dtype == torch.bool
+    assert toys.CLASSES in sets.shape[1:]
+
+
+@pytest.mark.parametrize("name", GUIDES)
+def test_guides(name):
+    run(PAGES[name].read_text(), names := given())
+    if name == "dense":
+        assert names["for_many_labels"].settings.multilabel
+    else:
+        assert_sets(names["sets"])
+
+
+@pytest.mark.parametrize("name", SELF_CONTAINED)
+def test_pages_that_stand_alone_show_what_they_print(name):
+    """Figures may differ a little between machines, and so may the sets and the folders."""
+    text = PAGES[name].read_text()
+    printed = run(text, {"__name__": "__main__"})
+    outlines = {re.sub(r"[\d.\s─]+", "", line) for line in "".join(printed).splitlines()}
+    shown = [line for block in blocks(text, "text") for line in block.splitlines()]
+    for line in (line for line in shown if not line.startswith(("Saved in", "[["))):
+        assert re.sub(r"[\d.\s─]+", "", line) in outlines
+    coverage = r"holdout +soft +([\d.]+)%"
+    found, promised = (float(re.search(coverage, own)[1]) for own in ("".join(printed), text))
+    assert found == pytest.approx(promised, abs=2)
+
+
+def texts(count):
+    words = [[f"w{k}" for k in torch.randint(4, (2 + row % 5,)).tolist()] for row in range(count)]
+    tags = [[int(word[1]) for word in own] for own in words]
+    return [
+        {"text": " ".join(own), "label": classes[0], "words": own, "tags": classes}
+        for own, classes in zip(words, tags, strict=True)
+    ]
+
+
+def small_bert():
+    """In a folder of the recipes' model's name, which transformers takes before the hub."""
+    transformers = pytest.importorskip("transformers")
+    folder = Path("distilbert/distilbert-base-uncased")
+    config = transformers.DistilBertConfig(
+        vocab_size=10, dim=8, n_layers=1, n_heads=1, hidden_dim=8
+    )
+    transformers.DistilBertModel(config).save_pretrained(folder)
+    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "w", "##0", "##1", "##2", "##3"]
+    (folder / "vocab.txt").write_text("\n".join(pieces))
+
+
+@pytest.mark.xdist_group("transformers")
+@pytest.mark.parametrize("title", ["A Hugging Face classifier", "A Hugging Face tagger"])
+def test_hugging_face_recipes(title):
+    small_bert()
+    new = [{key: row[key] for key in ("text", "words")} for row in texts(60)]
+    run(RECIPES[title], names := {"training": texts(32), "validation": texts(40), "new": new})
+    assert_sets(names["sets"])
+    report = names["semicp"].report
+    assert (report.n_labeled, report.n_unlabeled, "unmarked" in report.warnings) == (30, 60, False)
+
+
+def test_the_monai_recipe():
+    pytest.importorskip("monai")
+    masks = torch.randint(toys.CLASSES, (44, 1, 8, 8))
+    rows = [{"image": mask + torch.randn(1, 8, 8), "label": mask} for mask in masks]
+    new = [{"image": row["image"]} for row in rows[32:]]
+    run(RECIPES["MONAI"], names := {"training": rows[:16], "validation": rows[16:32], "new": new})
+    assert names["sets"].shape == (8, toys.CLASSES, 8, 8)
+    assert names["semicp"].calibration.threshold.shape == (toys.CLASSES,)
+
+
+@pytest.mark.skipif(not toys.WeightAveraging, reason="needs Lightning 2.6")
+def test_the_recipe_for_averaged_weights():
+    run(RECIPES["Averaged weights"], names := given())
+    average = toys.expected(names["average"]._average_model.module, estimator="soft")
+    assert names["semicp"].calibration.threshold == average.threshold
+    assert names["semicp"].calibration.fits(names["deployed"])
+
+
+def test_the_mlflow_recipe():
     try:
-        for block in blocks(page, "python"):
-            exec(block, names)
+        run(RECIPES["MLflow"], names := given())
     finally:
-        wandb.finish()
-        wandb.teardown()
-    assert names["sets"].dtype == torch.bool
-    assert names["sets"].shape[1] == toys.CLASSES
+        mlflow.set_tracking_uri(None)
+    assert (names["sets"] == names["semicp"].calibration.predict(names["logits"]).numpy()).all()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_the_advice_is_the_same_everywhere():
+    for name in ("README", "settings"):
+        assert ADVICE.replace("'", '"') in PAGES[name].read_text()
+    x, y = toys.UNLABELED
+    warnings = calibrate(x[:50].flip(1), y[:50], x).diagnostics.warnings
+    assert ADVICE in warnings["nnm_regime"]
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
 def test_links_and_commands_name_things_that_exist(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
-    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        path = page.parent / (target or page.name)
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in titles]
+    for line in "".join(blocks(page.read_text(), "sh")).replace("\\\n", " ").splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["semicp"]:
             assert words[1] in _COMMANDS
@@ -84,10 +178,14 @@ def test_links_and_commands_name_things_that_exist(page):
 
 
 def test_the_reference_is_complete():
-    text = "".join(Path(page).read_text() for page in PAGES)
+    text = "".join(page.read_text() for page in PAGES.values())
     callables = (SemiCPCallback, SemiCPModule)
     names = [name for kind in callables for name in inspect.signature(kind).parameters]
-    names += [field.name for kind in (Settings, Plan, Figures) for field in fields(kind)]
+    names += [
+        field.name
+        for kind in (Settings, Plan, Figures, Quality, Forecast)
+        for field in fields(kind)
+    ]
     names += [*metrics.__all__, *WARNINGS, "nnm_regime"]
     names += [name for name in vars(Calibration) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", text)] == []

@@ -2,29 +2,56 @@
 
 import argparse
 
-from lightning_semicp.reporting.compare import find_runs, plot_runs, print_runs, write_runs
-from lightning_semicp.reporting.console import print_line
+from lightning_semicp.reporting.compare.folders import add_folders
+from lightning_semicp.reporting.compare.plot import plot_rankings
+from lightning_semicp.reporting.compare.ranking import rankings_of
+from lightning_semicp.reporting.compare.runs import Found
+from lightning_semicp.reporting.compare.spreadsheet import write_runs
+from lightning_semicp.reporting.compare.table import print_rankings
+from lightning_semicp.reporting.compare.wandb_project import SCHEME, add_project
+from lightning_semicp.reporting.console import print_wrapped
 from lightning_semicp.serving.files import replacing
 
 
 def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="semicp compare", description="Set the runs below some folders side by side."
-    )
-    parser.add_argument("folders", metavar="DIR", nargs="+")
-    parser.add_argument("--csv", metavar="FILE", help="also write the table here")
-    parser.add_argument("--plot", metavar="FILE", help="also draw it, as .png or .svg")
-    options = parser.parse_args(arguments[1:])
+    options = _parser().parse_args(arguments[1:])
+    found, places = Found(), list(dict.fromkeys(options.places))
+    add_folders(found, [place for place in places if not place.startswith(SCHEME)])
+    for project in (place for place in places if place.startswith(SCHEME)):
+        add_project(found, project)
 
-    runs, skipped = find_runs(options.folders)
-    if runs:
-        print_runs(runs)
-    for name, reason in skipped.items():
-        print_line(f"Skipped {name}: {reason}")
-    if not runs:
-        raise ValueError(f"No finished run lies below {', '.join(map(str, options.folders))}.")
+    rankings = rankings_of(found.runs, options.group_by) if found.runs else []
+    if rankings:
+        print_rankings(found.runs, rankings)
+    for name, reason in found.skipped.items():
+        print_wrapped(f"Skipped {name}: {reason}")
+    if not rankings:
+        raise ValueError(f"No finished run lies below {', '.join(places)}.")
     if options.csv:
-        write_runs(runs, options.csv)
+        write_runs(found.runs, rankings, options.csv)
     if options.plot:
         with replacing(options.plot) as temporary:
-            plot_runs(runs).savefig(temporary, format=temporary.suffix[1:] or "png")
+            plot_rankings(rankings).savefig(temporary, format=temporary.suffix[1:] or "png")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="semicp compare",
+        description="Rank runs by the size of their sets at the target coverage.",
+    )
+    parser.add_argument(
+        "places", metavar="DIR", nargs="+", help=f"a folder or URL, or {SCHEME}entity/project"
+    )
+    parser.add_argument(
+        "--group_by",
+        "--group-by",
+        metavar="NAME,...",
+        type=lambda names: [name.strip() for name in names.split(",")],
+        help="group runs by these hyperparameters or settings; 'run' gives each a row of its own "
+        "(by default, runs that differ only in a seed are grouped)",
+    )
+    parser.add_argument("--csv", metavar="FILE", help="also write a row for each run here")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="plot coverage against size, as .png or .svg"
+    )
+    return parser

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from lightning_semicp.compat import if_supported
 from lightning_semicp.conformal.calibration import calibrate
+from lightning_semicp.conformal.estimators.nnm_warnings import ADVICE
 from lightning_semicp.reporting.console import print_line, print_table
 from lightning_semicp.reporting.plots import COLORS
 from lightning_semicp.serving.files import Location
@@ -33,7 +34,7 @@ from lightning_semicp.vision.models import MLP
 _NAMES = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _METHODS = {
     "split": "split conformal (labels only)",
-    "nnm": "NNM (the default)",
+    "nnm": "NNM (the paper's, the default)",
     "soft": "soft",
     "oracle": "if every image had a label",
 }
@@ -145,7 +146,7 @@ def _show_redraws(redraws: Result) -> None:
         gap, size = (redraws.mean(method, figure) for figure in ("cov_gap", "avg_size"))
         table.append((title, f"{gap:.1f} points", f"{low:.0%} to {high:.0%}", f"{size:.2f}"))
     print_table(["method", "off 90% by", "9 draws in 10 cover", "digits in a set"], table)
-    print_line("NNM suits models that are right more often than the target. For others, use soft.")
+    print_line(ADVICE)
 
 
 def _show_this_draw(redraws: Result, own: dict[str, float]) -> None:

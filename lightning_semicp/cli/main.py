@@ -10,7 +10,7 @@ _COMMANDS = {
     "validate": ("runs", "calibrate a model that is already trained"),
     "test": ("runs", "measure a calibrated checkpoint on the test rows"),
     "predict": ("runs", "write each row's prediction set"),
-    "compare": ("compare", "set the runs below some folders side by side"),
+    "compare": ("compare", "rank the runs in some folders or a W&B project"),
     "study": ("study", "find out by repeated trials whether SemiCP helps a model"),
 }
 

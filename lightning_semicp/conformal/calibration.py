@@ -328,7 +328,7 @@ def calibrate(
         class_names: A list in class order, or a mapping between names and indices.
         alpha: The share of rows whose set may miss the true class.
         score: "thr" (or "lac"), "aps", "raps", "saps", or an object such as APS(randomized=True).
-        estimator: How unlabeled rows are used: "nnm", "soft", or "split" to ignore them.
+        estimator: "nnm" as in the paper, "soft" (advised), or "split" to ignore unlabeled rows.
         condition: One threshold for all ("marginal"), or one per "class", "group" or "cluster".
         interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
         min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.

@@ -129,9 +129,9 @@ class Examination:
         result = "they are in every set" if self.settings.by_class else "sets hold every class"
         return (
             f"The threshold{self.where(full)} is at or above the highest possible score, so "
-            f"{result}. Set `max_coverage`, or try a randomized score, `estimator='soft'`, more "
-            "labels or a larger alpha."
-        )
+            f"{result}. Set `max_coverage`, or try a randomized score, more labels or a larger "
+            f"alpha. {self.state.labeled.estimator.advice}"
+        ).rstrip()
 
     def contradicted(self) -> str | None:
         (hits, rows), target = self.evidence.tally(self.evidence.covered), 1 - self.settings.alpha
@@ -144,8 +144,8 @@ class Examination:
         return (
             f"The labeled rows contradict the target of {target:.1%}: this threshold covers "
             f"{self.evidence.in_words(hits, rows)} (95% interval {low:.1%} to {high:.1%}). "
-            f"Set `{bound}`, or try `estimator='soft'` or a randomized score."
-        )
+            f"Set `{bound}`, or try a randomized score. {self.state.labeled.estimator.advice}"
+        ).rstrip()
 
     def confident_empty(self) -> str | None:
         if not self.settings.allow_empty or isinstance(self.score, THR):

@@ -1,7 +1,7 @@
 """What a kind of logger does with a calibration, beyond the scalars that all of them get."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -81,7 +81,10 @@ class Backend:
     def log_settings(self, settings: dict[str, Any]) -> None:
         self.logger.log_hyperparams({self.name: settings})
 
-    def summarize(self, metrics: dict[str, float], codes: list[str]) -> None:
+    def play_down(self, names: Iterable[str]) -> None:
+        """Before these secondary figures are logged."""
+
+    def summarize(self, metrics: dict[str, float], report: Report) -> None:
         """Keep the final figures and the warnings' codes, if there is a place for that."""
 
     def uploads(self, results: Results) -> Iterator[Upload]:

@@ -8,9 +8,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_semicp.reporting.report import Estimates, Figures, Report
+from lightning_semicp.conformal.forecast import Forecast
+from lightning_semicp.reporting.report import Estimates, Figures, Quality, Report
 from lightning_semicp.reporting.text import printable
 from lightning_semicp.serving.files import Location, parent_of
+
+_WIDTH = 100
 
 
 def _literal(text: object) -> Text:
@@ -23,14 +26,38 @@ def print_line(text: object) -> None:
     Console().print(_literal(text), soft_wrap=True)
 
 
+def print_wrapped(text: object) -> None:
+    for line in _literal(text).wrap(Console(), _WIDTH, overflow="fold"):
+        print_line(line.plain.rstrip())
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print cells literally and whole, also where the terminal is too narrow for them."""
+    Console(width=10_000).print(_table(header, ([_literal(cell) for cell in row] for row in rows)))
+
+
+def print_narrow_table(header: Sequence[str], rows: Iterable[Sequence[str]], folded: int) -> None:
+    """The column `folded` holds users' text, and is wrapped to fit. Others may have two lines."""
+    cells = (
+        [
+            _literal(cell) if index == folded else Text("\n").join(map(_literal, cell.split("\n")))
+            for index, cell in enumerate(row)
+        ]
+        for row in rows
+    )
+    table = _table(header, cells)
+    for index, column in enumerate(table.columns):
+        column.no_wrap, column.overflow = index != folded, "fold"
+    Console(width=_WIDTH).print(table)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Text]]) -> Table:
     table = Table(
         *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
     )
     for row in rows:
-        table.add_row(*(_literal(cell) for cell in row))
-    Console(width=10_000).print(table)
+        table.add_row(*row)
+    return table
 
 
 def coverage_text(figures: Figures | Estimates) -> str:
@@ -48,6 +75,8 @@ def print_report(report: Report, path: Location | None) -> None:
         f"(split {report.split_threshold:.6g})"
     )
     print_figures(report)
+    if report.forecast is not None:
+        print_line(_forecast_text(report.forecast, report.n_labeled))
     if report.teacher_weight is not None:
         print_line(f"The teacher earned a weight of {report.teacher_weight:.2f}, of at most 1.")
     if report.warnings:  # their messages are issued as Python warnings
@@ -57,6 +86,7 @@ def print_report(report: Report, path: Location | None) -> None:
 
 
 def print_figures(report: Report) -> None:
+    """The in-sample figures come last, because they say least."""
     settings = report.settings
     bounded = (
         settings.estimator == settings.baseline().estimator and settings != settings.baseline()
@@ -65,18 +95,41 @@ def print_figures(report: Report) -> None:
     header = ["rows", "method", "coverage (95% interval)", "CovGap", "AvgSize", "empty"]
     if not settings.conditioning.marginal:
         header.append("class gap" if settings.by_class else "group gap")
-    rows = []
-    for role, pair in report.figures.items():
-        name = "labeled (in-sample)" if role == "labeled" else role
-        for method, figures in ({own: pair.semicp} | {"split": pair.split}).items():
-            gaps = (figures.class_cov_gap, figures.group_cov_gap)
-            row = [name, method, coverage_text(figures), f"{figures.cov_gap:.2f}"]
-            row += [f"{figures.avg_size:.2f}", f"{figures.empty_rate:.1%}"]
-            rows.append(row + [f"{gap:.2f}" for gap in gaps if gap is not None])
-    for method, estimates in {
-        own if k == "semicp" else k: v for k, v in report.estimates.items()
-    }.items():
-        gap = "" if estimates.cov_gap is None else f"{estimates.cov_gap:.2f}"
-        row = ["unlabeled (estimate)", method, coverage_text(estimates), gap]
-        rows.append([*row, f"{estimates.avg_size:.2f}", f"{estimates.empty_rate:.1%}"])
+    pairs: dict[str, tuple[Figures | Estimates, ...]] = {
+        role: (pair.semicp, pair.split) for role, pair in report.figures.items()
+    }
+    if report.estimates:
+        pairs["unlabeled (estimate)"] = (report.estimates["semicp"], report.estimates["split"])
+    if "labeled" in pairs:
+        pairs["labeled (in-sample)"] = pairs.pop("labeled")
+    rows = [
+        [name, method, *_cells(figures)]
+        for name, (semicp, split) in pairs.items()
+        for method, figures in ({own: semicp} | {"split": split}).items()
+    ]
     print_table(header, rows)
+    for role, pair in report.figures.items():
+        if role != "labeled" and pair.quality is not None:
+            print_line(_quality_text(role, pair.quality))
+
+
+def _cells(figures: Figures | Estimates) -> list[str]:
+    gap = "" if figures.cov_gap is None else f"{figures.cov_gap:.2f}"
+    cells = [coverage_text(figures), gap, f"{figures.avg_size:.2f}", f"{figures.empty_rate:.1%}"]
+    if isinstance(figures, Estimates):
+        return cells
+    gaps = (figures.class_cov_gap, figures.group_cov_gap)
+    return cells + [f"{gap:.2f}" for gap in gaps if gap is not None]
+
+
+def _quality_text(role: str, quality: Quality) -> str:
+    right = "" if quality.accuracy is None else f"accuracy is {quality.accuracy:.1%}, and "
+    return f"On the {role} rows, {right}size at target is {quality.size_at_target:.2f}."
+
+
+def _forecast_text(forecast: Forecast, labels: int) -> str:
+    return (
+        f"The soft estimator typically misses the target by {forecast.gap:.1f} points with "
+        f"{labels} labels, {forecast.gap_2x:.1f} with {2 * labels}, and {forecast.gap_5x:.1f} "
+        f"with {5 * labels}."
+    )

@@ -17,6 +17,7 @@ from lightning_semicp.conformal.runtime.processes import ProcessGroup
 from lightning_semicp.conformal.tasks.reading import Totals
 from lightning_semicp.metrics import AvgSize, ClassCovGap, Coverage, CovGap, EmptyRate, GroupCovGap
 from lightning_semicp.reporting.details import Details
+from lightning_semicp.reporting.quality import QualityMeter
 from lightning_semicp.reporting.recorder import Recorder
 from lightning_semicp.reporting.report import Comparison, Figures
 
@@ -81,7 +82,7 @@ def evaluate(
     task, probs = calibration.settings.task, calibration.settings.scorer.probs
     reader = task.reader(f"{role}_logits", probs, calibration.num_classes, f"{role}_labels")
     own, split = _Meter(calibration, device, processes), _Meter(baseline, device, processes)
-    recorder = Recorder(calibration, device)
+    recorder, quality = Recorder(calibration, device), QualityMeter(calibration.settings, device)
     with processes.together():
         for batch in batches:
             for rows in reader.rows(batch):
@@ -91,10 +92,13 @@ def evaluate(
                 sets = sets_of(calibration, x, groups)
                 own.update(sets, labels, groups)
                 split.update(sets_of(baseline, x, groups), labels, groups)
+                quality.update(x, labels)
                 recorder.add_rows(rows, sets, groups)
             recorder.add_examples(batch)
     totals = reader.close(processes)
     if not totals.true_labels:
         return None
-    comparison = Comparison(own.figures(totals), split.figures(totals))
+    comparison = Comparison(
+        own.figures(totals), split.figures(totals), quality.compute(totals, processes)
+    )
     return Evaluation(comparison, recorder.details(role, processes))

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 
 from lightning_semicp.reporting.backend import Backend, Results, Upload
+from lightning_semicp.reporting.report import Report
 
 
 class MLflow(Backend):
-    def summarize(self, metrics: dict[str, float], codes: list[str]) -> None:
+    def summarize(self, metrics: dict[str, float], report: Report) -> None:
         tag = self.key(f"{self.name}/warnings")
-        self.logger.experiment.set_tag(self.logger.run_id, tag, ", ".join(codes))
+        self.logger.experiment.set_tag(self.logger.run_id, tag, ", ".join(report.warnings))
 
     def uploads(self, results: Results) -> Iterator[Upload]:
         if results.saved:

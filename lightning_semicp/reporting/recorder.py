@@ -94,16 +94,8 @@ class Recorder:
         self._thin(max(processes.gather(self._stride)) // self._stride)
         none = (torch.zeros(0, dtype=torch.float64), torch.zeros(0, dtype=torch.long))
         scores, categories = (processes.cat(c.cpu()) for c in next(iter(self._scores), none))
-        by_class, by_size = _total(self._by_class, processes), _total(self._by_size, processes)
+        by_class, by_size = map(processes.sparse_sum, (self._by_class, self._by_size))
         return Details(role, scores, categories, by_class, by_size, examples, self._dense)
-
-
-def _total(counts: Tensor, processes: ProcessGroup) -> Tensor:
-    """The sum over processes, which send only their nonzero counts."""
-    flat = counts.cpu().flatten()
-    places = flat.nonzero()[:, 0]
-    total = torch.zeros_like(flat).index_add(0, processes.cat(places), processes.cat(flat[places]))
-    return total.view(counts.shape)
 
 
 def _image(batch: Batch, index: int) -> Tensor | None:

@@ -2,8 +2,11 @@
 
 import json
 from dataclasses import asdict, dataclass, field, replace
+from itertools import product
+from typing import Any
 
 from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.conformal.forecast import Forecast
 from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.conformal.specs import ByName, Maybe, decode, encode
 from lightning_semicp.conformal.storage.codec import settings_from_document, settings_to_document
@@ -11,7 +14,7 @@ from lightning_semicp.conformal.storage.migrations import settings_from_1
 from lightning_semicp.serving.documents import Format, reading
 from lightning_semicp.serving.files import StrPath, read_text, write_text
 
-FORMAT = Format("lightning-semicp/report", 2, 2**24)
+FORMAT = Format("lightning-semicp/report", 3, 2**24)
 _FIGURES = {
     "rows": int,
     **dict.fromkeys(["coverage", "coverage_low", "coverage_high", "cov_gap"], float),
@@ -22,15 +25,22 @@ _ESTIMATES = {
     **dict.fromkeys(["avg_size", "empty_rate"], float),
     **dict.fromkeys(["coverage", "coverage_low", "coverage_high", "cov_gap"], Maybe(float)),
 }
+_QUALITY = {
+    "size_at_target": float,
+    **dict.fromkeys(["accuracy", "size_at_target_low", "size_at_target_high"], Maybe(float)),
+}
 _SCHEMA = {
     "n_labeled": int,
     "n_unlabeled": int,
     "threshold": float,
     "split_threshold": float,
-    "figures": ByName({"semicp": _FIGURES, "split": _FIGURES}),
+    "figures": ByName({"semicp": _FIGURES, "split": _FIGURES, "quality": Maybe(_QUALITY)}),
     "warnings": ByName(str),
     "estimates": ByName(_ESTIMATES),
     "teacher_weight": Maybe(float),
+    "forecast": Maybe(dict.fromkeys(["gap", "gap_2x", "gap_5x"], float)),
+    "hyperparameters": Maybe(ByName(str)),
+    "facts": Maybe(ByName(str)),
 }
 
 REPORT_FILE = "report.json"
@@ -41,7 +51,7 @@ UNFINISHED_FILE = "semicp-unfinished"  # lies in a run's folder until the rest i
 class Figures:
     """One calibration's metrics on one set of rows."""
 
-    rows: int
+    rows: int | None  # which a W&B run does not record
     coverage: float
     coverage_low: float  # the ends of a 95% Clopper-Pearson interval
     coverage_high: float
@@ -75,9 +85,23 @@ class Estimates:
 
 
 @dataclass(frozen=True)
+class Quality:
+    """The model's own figures on one set of rows, in which no calibration has a part."""
+
+    size_at_target: float  # AvgSize at the one threshold that just covers the target
+    size_at_target_low: float | None = None  # the ends of a 95% interval
+    size_at_target_high: float | None = None
+    accuracy: float | None = None  # of the top class, unless the model is multi-label
+
+    def logged(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
 class Comparison:
     semicp: Figures
     split: Figures
+    quality: Quality | None = None  # reports of versions 1 and 2 have none
 
 
 @dataclass(frozen=True)
@@ -91,6 +115,10 @@ class Report:
     warnings: dict[str, str]
     estimates: dict[str, Estimates] = field(default_factory=dict)  # for "semicp" and "split"
     teacher_weight: float | None = None
+    forecast: Forecast | None = None
+    # Reports of versions 1 and 2 have neither of these.
+    hyperparameters: dict[str, str] | None = None  # that the module and the datamodule saved
+    facts: dict[str, str] | None = None  # such as the model's class, and torch's seed
 
     @classmethod
     def of(
@@ -125,11 +153,26 @@ class Report:
         for role, pair in self.figures.items():
             for prefix, figures in ((own, pair.semicp), (split, pair.split)):
                 metrics |= {f"{prefix}/{role}/{k}": v for k, v in figures.logged().items()}
+            if pair.quality is not None:
+                metrics |= {f"{own}/{role}/{k}": v for k, v in pair.quality.logged().items()}
         for method, estimates in self.estimates.items():
             metrics |= {f"{method}{suffix}/{k}": v for k, v in estimates.logged().items()}
         if self.teacher_weight is not None:
             metrics[f"{own}/teacher_weight"] = self.teacher_weight
+        if self.forecast is not None:
+            metrics |= {f"{own}/forecast/{k}": v for k, v in vars(self.forecast).items()}
         return metrics
+
+    def headline(self, suffix: str = "") -> set[str]:
+        """The logged names of coverage, CovGap and AvgSize, on the rows that say most."""
+        roles = [role for role in self.figures if role != "labeled"]
+        if "holdout" not in roles:
+            roles += ["estimated", "unlabeled"] if self.estimates else []
+            if not any(own.coverage is not None for own in self.estimates.values()):
+                roles.append("labeled")
+        figures = ("coverage", "cov_gap", "class_cov_gap", "group_cov_gap", "avg_size")
+        names = product(("semicp", "split"), roles, figures)
+        return {f"{method}{suffix}/{role}/{figure}" for method, role, figure in names}
 
     def save(self, path: StrPath) -> None:
         body = asdict(self) | {"settings": settings_to_document(self.settings)}
@@ -139,13 +182,22 @@ class Report:
     def load(cls, path: StrPath) -> "Report":
         document = FORMAT.parse(read_text(path, FORMAT.most_bytes), path)
         with reading(path):
-            if document["version"] == 1:
-                settings_from_1(document["settings"])
-                document |= {"estimates": {}, "teacher_weight": None}
+            _migrate(document)
             body = decode(_SCHEMA, document, {}, 0)
             body["estimates"] = {name: Estimates(**own) for name, own in body["estimates"].items()}
-            figures = {
-                role: Comparison(Figures(**pair["semicp"]), Figures(**pair["split"]))
-                for role, pair in body["figures"].items()
-            }
-            return cls(settings_from_document(document["settings"]), **body | {"figures": figures})
+            body["figures"] = {role: _comparison(**own) for role, own in body["figures"].items()}
+            body["forecast"] = body["forecast"] and Forecast(**body["forecast"])
+            return cls(settings_from_document(document["settings"]), **body)
+
+
+def _migrate(document: dict[str, Any]) -> None:
+    if document["version"] < 2:
+        settings_from_1(document["settings"])
+        document |= {"estimates": {}, "teacher_weight": None}
+    if document["version"] < 3:
+        figures = {role: pair | {"quality": None} for role, pair in document["figures"].items()}
+        document |= {"figures": figures, "forecast": None, "hyperparameters": None, "facts": None}
+
+
+def _comparison(semicp: Any, split: Any, quality: Any) -> Comparison:
+    return Comparison(Figures(**semicp), Figures(**split), quality and Quality(**quality))

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 
 from lightning_semicp.serving.files import StrPath, write_text
 
@@ -19,6 +21,16 @@ def printable(text: object) -> str:
 def for_plot(text: object) -> str:
     """`text` as matplotlib will show it literally, not as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def common_folder(names: Sequence[str]) -> str:
+    """The folders that all `names` begin with.
+
+    >>> common_folder(["runs/a/version_0", "runs/a/version_1", "runs/ab"])
+    'runs/'
+    """
+    folders = zip(*(re.findall(r"[^/\\]*[/\\]", name) for name in names), strict=False)
+    return "".join(own[0] for own in takewhile(lambda own: len(set(own)) == 1, folders))
 
 
 def write_csv(path: StrPath, rows: Iterable[Sequence[object]]) -> None:

@@ -1,6 +1,6 @@
 """Figures that need no holdout rows, from the one pass over the unlabeled ones."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_semicp.conformal.calibration import Calibration
 from lightning_semicp.conformal.coverage_estimate import CoverageEstimator
 from lightning_semicp.conformal.estimators.base import Context
+from lightning_semicp.conformal.forecast import Forecast, forecast_gaps, is_validated
 from lightning_semicp.conformal.inspection import sets_of
 from lightning_semicp.conformal.rows import ScoredBatch
 from lightning_semicp.conformal.runtime.devices import off_mps
@@ -41,17 +42,11 @@ class UnlabeledTracker:
 
     def close(self, context: Context) -> None:
         self._context, self._kept = context, self._sample.close(context.processes)
+        none = torch.zeros(0, self._labeled.num_classes, device=context.device)
+        self._x = self._kept.get("x", none)
 
     def estimates(self, calibration: Calibration, baseline: Calibration) -> dict[str, Estimates]:
-        labeled, context = self._own_rows, self._context
-        x = self._kept.get("x", torch.zeros(0, calibration.num_classes, device=context.device))
-        teacher = (
-            None if labeled.teacher is None else self._kept.get("teacher", labeled.teacher[:0])
-        )
-        # Its interval takes rows to be independent, which those of one example are not.
-        estimator = (
-            None if self._labeled.examples else CoverageEstimator.fit(labeled, x, teacher, context)
-        )
+        labeled, context, x, estimator = self._own_rows, self._context, self._x, self._estimator
         labeled_groups, groups = self._groups(calibration, x)
         found = {}
         for name, own in (("semicp", calibration), ("split", baseline)):
@@ -65,6 +60,23 @@ class UnlabeledTracker:
                 figures += [*estimate, 100 * abs(estimate.coverage - (1 - own.alpha))]
             found[name] = Estimates(*figures)
         return found
+
+    def forecast(self, calibration: Calibration) -> Forecast | None:
+        counts = (calibration.n_labeled, calibration.n_unlabeled)
+        taught = self._labeled.teacher_form is not None
+        if self._estimator is None or taught or not is_validated(calibration.settings, *counts):
+            return None
+        beliefs = self._estimator.unlabeled
+        return forecast_gaps(self._x, beliefs, calibration.alpha, *counts, self._context)
+
+    @cached_property
+    def _estimator(self) -> CoverageEstimator | None:
+        """Its interval takes rows to be independent, which those of one example are not."""
+        if self._labeled.examples:
+            return None
+        own = self._own_rows
+        teacher = None if own.teacher is None else self._kept.get("teacher", own.teacher[:0])
+        return CoverageEstimator.fit(own, self._x, teacher, self._context)
 
     def _groups(self, calibration: Calibration, x: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The labeled and the unlabeled rows' indices among the calibration's groups."""

@@ -3,13 +3,14 @@
 import json
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 from lightning_semicp.reporting.backend import Backend, Results, Upload
 from lightning_semicp.reporting.details import class_name
 from lightning_semicp.reporting.plots import size_map
+from lightning_semicp.reporting.report import Report
 from lightning_semicp.serving.sources import CALIBRATION_FILE
 
 _NAMES_SHOWN = 20  # of one example's set
@@ -25,8 +26,17 @@ class WeightsAndBiases(Backend):
         else:
             super().log_settings(settings)
 
-    def summarize(self, metrics: dict[str, float], codes: list[str]) -> None:
-        entries = metrics | {f"{self.name}/warnings": ", ".join(codes)}
+    def play_down(self, names: Iterable[str]) -> None:
+        """A definition by name replaces Lightning's for all names, so it repeats the x-axis."""
+        for name in names:
+            self.logger.experiment.define_metric(
+                self.key(name), step_metric="trainer/global_step", step_sync=True, hidden=True
+            )
+
+    def summarize(self, metrics: dict[str, float], report: Report) -> None:
+        entries: dict[str, Any] = metrics | {f"{self.name}/warnings": ", ".join(report.warnings)}
+        if report.facts is not None:  # for `semicp compare`, which finds the rest in the config
+            entries[f"{self.name}/facts"] = json.dumps(report.facts)
         self.logger.experiment.summary.update({self.key(k): v for k, v in entries.items()})
 
     def uploads(self, results: Results) -> Iterator[Upload]:
@@ -63,21 +73,21 @@ class WeightsAndBiases(Backend):
         report = results.report
         sizes = {"n_labeled": report.n_labeled, "n_unlabeled": report.n_unlabeled}
         return wandb.Artifact(
-            _artifact_name(name), type=kind, metadata=report.settings.flat() | sizes
+            artifact_name(name), type=kind, metadata=report.settings.flat() | sizes
         )
 
     def _log_artifact(self, artifact: Any, results: Results) -> None:
         """Add the calibration file, and log a new version of the artifact."""
-        aliases = [_artifact_name(self.prefix)] if self.prefix else None
+        aliases = [artifact_name(self.prefix)] if self.prefix else None
         with results.calibration_file() as path:
             artifact.add_file(str(path), CALIBRATION_FILE)
             self.logger.experiment.log_artifact(artifact, aliases=aliases)
 
 
-def _artifact_name(wanted: str) -> str:
+def artifact_name(wanted: str) -> str:
     """`wanted` in the few characters that W&B allows, and still different from other names.
 
-    >>> _artifact_name("run-7"), _artifact_name("lr=0.1")[:7]
+    >>> artifact_name("run-7"), artifact_name("lr=0.1")[:7]
     ('run-7', 'lr-0.1-')
     """
     allowed = re.sub(r"[^A-Za-z0-9_.-]", "-", wanted)[:_LONGEST_NAME]

@@ -1,18 +1,21 @@
 """A study's plots. Curves are means over the scores, as in the paper."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 from statistics import fmean
 from typing import Any, TypeVar
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from lightning_semicp.reporting.plots import COLORS, score_axis
-from lightning_semicp.reporting.text import for_plot
+from lightning_semicp.reporting.text import common_folder, for_plot, printable
 from lightning_semicp.study.methods import find_method
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
@@ -22,6 +25,7 @@ from lightning_semicp.study.scored import Scored
 
 K = TypeVar("K", bound=Hashable)
 _AXES = {"n": "labeled rows", "N": "unlabeled rows", "accuracy": "top-1 accuracy"}
+_TITLE = 28  # characters in a line
 _OTHER_COLORS = ("#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#9467bd")
 
 
@@ -29,12 +33,13 @@ def study_plots(
     results: Sequence[Result], files: Sequence[Outputs], plan: Plan
 ) -> dict[str, Figure]:
     """The figures by name. What a figure does not vary is at its first value in the plan."""
-    panels = _grouped(results, _panel_title)
+    folder = common_folder([result.setting.file for result in results])
+    panels = _grouped(results, partial(_panel_title, folder))
     unit = plan.settings("logits")[0].task.unit
     varied = {"n": True, "N": len(plan.N or []) > 1, "accuracy": len(plan.noise) > 1}
     figures = {f"against_{axis}": _curves(panels, axis, unit) for axis in _AXES if varied[axis]}
     figures["coverage"] = _spread(panels, plan)
-    return figures | ({"scores": _scores(files, plan)} if files else {})
+    return figures | ({"scores": _scores(files, plan, folder)} if files else {})
 
 
 def _grouped(results: Iterable[Result], key: Callable[[Result], K]) -> dict[K, list[Result]]:
@@ -44,10 +49,22 @@ def _grouped(results: Iterable[Result], key: Callable[[Result], K]) -> dict[K, l
     return groups
 
 
-def _panel_title(result: Result) -> str:
+def _panel_title(folder: str, result: Result) -> str:
     setting = result.setting
     how = [setting.condition] * (setting.condition != "marginal")
-    return "\n".join([for_plot(setting.file), *how, *["interpolated"] * setting.interpolate])
+    return "\n".join(
+        [setting.file.removeprefix(folder), *how, *["interpolated"] * setting.interpolate]
+    )
+
+
+def _entitle(axes: Axes, title: str) -> None:
+    """In lines that fit a panel."""
+    lines = [
+        part
+        for line in title.split("\n")
+        for part in textwrap.wrap(printable(line), _TITLE, max_lines=5)
+    ]
+    axes.set_title("\n".join(map(for_plot, lines)), fontsize="medium")
 
 
 def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -79,7 +96,7 @@ def _curves(panels: dict[str, list[Result]], axis: str, unit: str) -> Figure:
                 axes.set_xscale("log")
                 axes.set_xticks(xs, map(str, xs))
                 axes.xaxis.set_minor_locator(NullLocator())
-        column[0].set_title(title, fontsize="medium")
+        _entitle(column[0], title)
         column[0].set_ylim(bottom=0)
         column[1].set_xlabel(_AXES[axis].replace("rows", unit))
     grid[0, 0].set_ylabel("CovGap (points)")
@@ -100,14 +117,12 @@ def _spread(panels: dict[str, list[Result]], plan: Plan) -> Figure:
             patch.set_facecolor(color)
         axes.set_xticklabels(colors, rotation=30, ha="right")
         axes.axhline(1 - plan.alpha, color="black", linestyle=":")
-        axes.set_title(
-            f"{title}\n{result.setting.score}, n = {result.setting.n}", fontsize="medium"
-        )
+        _entitle(axes, f"{title}\n{result.setting.score}, n = {result.setting.n}")
     grid[0, 0].set_ylabel("coverage (5th to 95th percentile)")
     return figure
 
 
-def _scores(files: Sequence[Outputs], plan: Plan) -> Figure:
+def _scores(files: Sequence[Outputs], plan: Plan, folder: str) -> Figure:
     """True, NNM and naive scores of the unlabeled rows, pooled over 20 draws from each file."""
     figure, grid = _grid(1, len(files))
     for outputs, axes in zip(files, grid[0], strict=True):
@@ -122,8 +137,6 @@ def _scores(files: Sequence[Outputs], plan: Plan) -> Figure:
             )
             axes.ecdf(place(scores), color=color, label=label)
         axes.axhline(1 - plan.alpha, color="black", linestyle=":")
-        axes.set_title(
-            f"{for_plot(outputs.name)}\n{scored.scorer.score}, n = {n}", fontsize="medium"
-        )
+        _entitle(axes, f"{outputs.name.removeprefix(folder)}\n{scored.scorer.score}, n = {n}")
     grid[0, 0].legend()
     return figure

@@ -27,6 +27,7 @@ from lightning_semicp.serving.class_names import as_class_names
 from lightning_semicp.serving.messages import warn
 from lightning_semicp.training.data.loaders import Source, Sources, keyed
 from lightning_semicp.training.data.rows import selection_of
+from lightning_semicp.training.description import described
 from lightning_semicp.training.feature_groups import find_centers
 from lightning_semicp.training.forward.inference import Inference
 from lightning_semicp.training.forward.logits import Accessors
@@ -107,7 +108,8 @@ class Calibrator:
             weights=processes.first(WeightChecksums.of(module, usage) if hashes else None),
             forward=ForwardRecord(self.accessors.logits_fn is not None, modes),
         )
-        return replace(result, calibration=calibration)
+        report = processes.first(described(result.report, trainer))
+        return replace(result, calibration=calibration, report=report)
 
     def calibrate_rows(self, outputs: Runner, sources: Sources, inference: Inference) -> Calibrated:
         settings, processes = self.settings, inference.replicas.processes
@@ -138,7 +140,8 @@ class Calibrator:
         found = [evaluation for evaluation in evaluations if evaluation]
         report = Report.of(*pair, {e.details.role: e.comparison for e in found})
         if calibration.n_unlabeled:
-            report = replace(report, estimates=tracker.estimates(*pair))
+            estimates, forecast = tracker.estimates(*pair), tracker.forecast(calibration)
+            report = replace(report, estimates=estimates, forecast=forecast)
         elif unlabeled:
             report = report.with_warning("no_unlabeled_rows", NO_UNLABELED_ROWS)
         if len(found) < len(evaluations):

@@ -42,7 +42,8 @@ class SemiCPCallback(EitherCallback):
         labeled: A DataLoader, or an index or key among the validation loaders. By default the
             `labeled_dataloader()` hook, the validation loader keyed "labeled", or the first.
         unlabeled: Likewise; the last resort is the second validation loader.
-        holdout: Likewise, and optional: labeled rows on which to measure the result.
+        holdout: Likewise, and optional: labeled rows on which to measure the result. A share such
+            as 0.25 holds out that much of the `labeled` loader, the same rows in every run.
         weights: Calibrate the "last" weights of `fit`, or load and calibrate the "best".
         dirpath: The folder or URL to write to. By default it lies beside the logger's checkpoints.
         every_n_epochs: Also calibrate and log in the first and every n-th epoch of training.
@@ -61,7 +62,7 @@ class SemiCPCallback(EitherCallback):
             compare their data. Data that is clearly the same counts once either way.
         alpha: The share of rows whose set may miss the true class.
         score: "thr" (or "lac"), "aps", "raps", "saps", or an object such as APS(randomized=True).
-        estimator: How unlabeled rows are used: "nnm", "soft", or "split" to ignore them.
+        estimator: "nnm" as in the paper, "soft" (advised), or "split" to ignore unlabeled rows.
         condition: One threshold for all ("marginal"), or one per "class", "group" or "cluster".
         interpolate: Take the interpolated 1 - alpha quantile, not the conformal rank.
         min_coverage: Raise thresholds until the labeled rows alone guarantee this coverage.
@@ -71,6 +72,7 @@ class SemiCPCallback(EitherCallback):
         inputs: Whether the model gives "logits" or "probs".
         temperature: Divides the logits before the softmax.
         seed: Seeds randomized scores, clustering and the sampling of positions.
+            It also picks the rows of a `holdout` share.
         class_dim: Where the classes are, in outputs for each pixel or token.
         ignore_index: The label of rows or positions that do not count.
         multilabel: Each output is a sigmoid, and sets should hold 1 - alpha of the true labels.
@@ -83,7 +85,7 @@ class SemiCPCallback(EitherCallback):
         *,
         labeled: LoaderSpec = None,
         unlabeled: LoaderSpec = None,
-        holdout: LoaderSpec = None,
+        holdout: float | LoaderSpec = None,
         weights: str = "last",
         dirpath: StrPath | None = None,
         every_n_epochs: int | None = None,
@@ -181,10 +183,11 @@ class SemiCPCallback(EitherCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         self._position = _siblings(trainer).index(self)
+        needs_unlabeled = self.settings.estimator_class.uses_unlabeled
         self._run = run = Run(
             trainer,
             self._calibrator,
-            LoaderFinder(self._specs, self.settings.estimator_class.uses_unlabeled),
+            LoaderFinder(self._specs, needs_unlabeled, self.settings.seed),
             self._store,
             Publisher(self._position),
             self.dirpath,

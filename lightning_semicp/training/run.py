@@ -138,7 +138,7 @@ class Run:
             if outcome is not None:
                 self._calibrated_at = now
                 self._take(outcome.result)
-                self.publisher.measured(trainer, self.publisher.metrics(outcome.result.report))
+                self.publisher.measured(trainer, outcome.result.report)
 
     def end_training(self, peers: list["Run"]) -> None:
         """Before the user's `on_train_end` hooks, which may close what validation needs."""

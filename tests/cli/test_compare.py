@@ -1,10 +1,14 @@
 import csv
+import re
 import shutil
 from pathlib import Path
 
 import pytest
+from rich.cells import cell_len
 
+from lightning_semicp import Settings
 from lightning_semicp.cli.main import main
+from lightning_semicp.reporting.report import Comparison, Figures, Quality, Report
 from tests import toys
 
 NAMES = ["=1+1", "[red]$a^$", "猫\x1b[2J"]
@@ -43,10 +47,108 @@ def test_runs_are_set_side_by_side_and_bad_ones_are_listed(capsys):
     assert Path("runs.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_report_of_format_1_still_opens(capsys):
-    shutil.copy(toys.ROOT / "tests/fixtures/report_v1.json", "report.json")
-    assert main(["compare", "."]) == 0
-    assert "raps" in capsys.readouterr().out
+def saved(name, size=2.0, *, role="holdout", alpha=0.1, avg_size=2.0, **hyperparameters):
+    """A run's report, with an interval of 0.1 around its size at the target."""
+    own = Figures(500, 0.9, 0.87, 0.93, 1.0, avg_size, 0.0)
+    pair = Comparison(own, own, Quality(size, size - 0.1, size + 0.1, 0.8))
+    figures = dict.fromkeys(["labeled", *role.split()], pair)
+    texts = {name: str(value) for name, value in hyperparameters.items()}
+    report = Report(Settings(alpha=alpha), 50, 900, 0.5, 0.5, figures, {}, hyperparameters=texts)
+    report.save(Path(name, "report.json"))
+
+
+@pytest.fixture
+def compare(capsys):
+    def run(*flags):
+        assert main(["compare", ".", "--csv", "runs.csv", *flags]) == 0
+        with Path("runs.csv").open(encoding="utf-8-sig") as file:
+            rows = {row["run"]: row for row in csv.DictReader(file)}
+        printed = capsys.readouterr().out
+        assert max(map(cell_len, printed.splitlines())) <= 100
+        return printed, rows
+
+    return run
+
+
+def ranks(rows):
+    return {
+        name: row["rank"] + "*" * (row["ties_with_best"] == "True") for name, row in rows.items()
+    }
+
+
+def test_seeds_are_grouped_and_ranked_by_size_at_the_target(compare):
+    for seed in range(3):
+        saved(f"a{seed}", 3.0 + seed / 50, avg_size=1.5, net="small", lr=0.1, seed=seed)
+        saved(f"b{seed}", 2.0 + seed / 50, avg_size=2 + seed, net="large", lr=0.1, seed=seed)
+    saved("c", 2.1, net="huge", lr=0.1, seed=0)
+    printed, rows = compare("--plot", "runs.svg")
+    assert ranks(rows) == {f"{k}{s}": r for k, r in (("a", "3"), ("b", "1*")) for s in range(3)} | {
+        "c": "2*"
+    }
+    assert re.search(r"^1 +net=large +3 +2.02 .* 3.00 .*\n +1.92-2.12 .* ±1.00", printed, re.M)
+    assert re.search(r"^2\* +net=huge", printed, re.M)
+    assert printed.count("lr=0.1") == 1
+    assert "load: b0" in printed
+    assert all(f"net={net}" in Path("runs.svg").read_text() for net in ("small", "large", "huge"))
+
+
+def test_seeds_that_disagree_widen_the_interval(compare):
+    saved("steady", 2.0, net="a")
+    for seed, size in enumerate([2.1, 2.6, 3.1]):
+        saved(f"wild{seed}", size, net="b", seed=seed)
+    assert ranks(compare()[1])["wild0"] == "2*"
+    assert ranks(compare("--group_by", "run")[1]) == {
+        "steady": "1*",
+        "wild0": "2*",
+        "wild1": "3",
+        "wild2": "4",
+    }
+
+
+def test_runs_that_may_differ_in_secret_are_grouped_only_on_request(compare, capsys):
+    for name, size in (("a", 2.0), ("b", 3.0)):
+        saved(name, size, net="same", seed=0)
+    printed, rows = compare()
+    assert (ranks(rows), "--group_by" in printed) == ({"a": "1*", "b": "2"}, True)
+    assert ranks(compare("--group-by", "net")[1]) == {"a": "1*", "b": "1*"}
+    assert main(["compare", ".", "--group_by", "nett"]) == 2
+    assert "No run has recorded 'nett'" in capsys.readouterr().err
+
+
+def test_other_alphas_and_rows_are_ranked_apart(compare):
+    saved("held", 4.0, net="a")
+    saved("both", 5.0, role="holdout test", net="b")
+    saved("loose", 1.0, alpha=0.2, net="a")
+    saved("tested", 2.0, role="test", net="a")
+    printed, rows = compare()
+    assert ranks(rows) == {"held": "1*", "both": "2", "loose": "1*", "tested": "1*"}
+    assert "guess" not in printed
+    saved("unmeasured", 3.0, role="labeled", net="a")
+    printed, rows = compare()
+    assert (ranks(rows)["unmeasured"], "order is a guess" in printed) == ("1*", True)
+
+
+def test_hyperparameters_stay_text_and_fit(compare):
+    for index, text in enumerate([*NAMES, "猫" * 150]):
+        many = {f"option_{k}": index * (k < 12) for k in range(99)}
+        saved(f"{'long' * 30}/{index}", note=text, **{"=sum": "@a", "score": "f1"}, **many)
+    printed, rows = compare("--plot", "runs.png")
+    assert all(text in printed for text in (*NAMES[:2], r"猫\x1b[2J", "score=thr"))
+    first = next(iter(rows.values()))
+    assert [first[f"hparams.{k}"] for k in ("note", "=sum", "score")] == ["'=1+1", "'@a", "f1"]
+
+
+def test_earlier_reports_appear_unranked_and_the_csv_keeps_its_columns(compare):
+    for version in (1, 2):
+        Path(f"v{version}").mkdir()
+        shutil.copy(toys.ROOT / f"tests/fixtures/report_v{version}.json", f"v{version}/report.json")
+    saved("new", net="a")
+    printed, rows = compare("--plot", "runs.png")
+    assert all(text in printed for text in ("raps", "v1", "v2", "not ranked"))
+    assert [row["rank"] for row in rows.values()] == ["1", "", ""]
+    released = (toys.ROOT / "tests/fixtures/compare_v2.csv").read_text("utf-8-sig").splitlines()
+    (recorded,) = csv.DictReader(released)
+    assert list(rows["v2"].items())[: len(recorded)] == list(recorded.items())
 
 
 @pytest.mark.parametrize(("folder", "message"), [(".", "No finished run"), ("x", "not a folder")])

@@ -40,6 +40,12 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+def test_a_share_as_holdout():
+    assert semicp("fit", "digits", *QUICK, "--semicp.holdout=0.25") == 0
+    report = Report.load(only("report.json"))
+    assert (report.n_labeled, report.figures["holdout"].semicp.rows) == (30, 10)
+
+
 def test_fit_test_and_predict_the_digits():
     assert semicp("fit", "digits", *QUICK, "--semicp.score=aps(randomized=True)") == 0
     checkpoint = only("calibrated.ckpt")

@@ -59,6 +59,15 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     assert sum("semicp/test/coverage" in row for row in history) == 1
     assert "still open" in history[-1]
 
+    hidden = {r.metric.name: r.metric.step_metric for r in records if r.metric.options.hidden}
+    assert set(hidden.values()) == {"trainer/global_step"}
+    assert set(metrics) - set(hidden) == {
+        f"{method}/{rows}/{figure}"
+        for method in ("semicp", "split")
+        for rows in ("holdout", "test")
+        for figure in ("coverage", "cov_gap", "avg_size")
+    }
+
     def table(name):
         (path,) = files.glob(f"media/table/semicp/{name}_*")
         return json.loads(path.read_text())
@@ -197,3 +206,24 @@ def test_the_console_prints_no_row_or_warning_twice(capsys):
     message = semicp.report.warnings["too_few_rows"]
     assert [str(warning.message) for warning in caught].count(message) == 1
     assert message not in "".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("options", "order", "headline"),
+    [
+        (
+            {"holdout": 0.5},
+            ["holdout", "unlabeled", "labeled"],
+            "holdout/coverage holdout/avg_size",
+        ),
+        ({}, ["unlabeled", "labeled"], "estimated/coverage unlabeled/avg_size"),
+        ({"estimator": "split"}, ["labeled"], "labeled/coverage labeled/avg_size"),
+    ],
+)
+def test_the_rows_that_say_most_come_first(options, order, headline, capsys):
+    fit(semicp := callback(**options))
+    lines = capsys.readouterr().out.splitlines()
+    assert list(dict.fromkeys(line.split()[0] for line in lines if "%-" in line)) == order
+    shown = semicp.report.headline() & set(semicp.report.metrics())
+    assert len(shown) == 6
+    assert {f"split/{name}" for name in headline.split()} < shown

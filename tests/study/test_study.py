@@ -12,6 +12,7 @@ from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.study.methods import find_method
 from lightning_semicp.study.outputs import Outputs
 from lightning_semicp.study.plan import Plan
+from lightning_semicp.study.plots import study_plots
 from lightning_semicp.study.runner import run_study
 from lightning_semicp.study.scored import Draw, Scored
 from lightning_semicp.study.trial import run_trial, settings_for
@@ -107,6 +108,18 @@ def test_shifted_labeled_rows_and_noise():
     clean, noisy = run_study([OUTPUTS], Plan(n=[50], noise=[0, 2], trials=10), shifted)
     assert clean.mean("split", "coverage") < 0.75 < 0.87 < clean.mean("oracle", "coverage")
     assert noisy.setting.accuracy < clean.setting.accuracy == (X.argmax(1) == Y).mean()
+
+
+def test_titles_fit_their_panels_and_tell_long_paths_apart():
+    paths = [f"{'deep/' * 20}version_{k}/{'long_' * 9}/outputs.npz" for k in range(2)]
+    files = [Outputs(path, torch.tensor(X[:300]), torch.tensor(Y[:300])) for path in paths]
+    plan = Plan(n=[20], scores=["raps(randomized=True)"], trials=2)
+    for figure in study_plots(run_study(files, plan), files, plan).values():
+        figure.draw_without_rendering()
+        left, right = (axes.title for axes in figure.axes[:2])
+        assert ("version_0" in left.get_text(), "version_1" in right.get_text()) == (True, True)
+        first, second = left.get_window_extent(), right.get_window_extent()
+        assert 0 < first.x0 < first.x1 < second.x0 < second.x1 < figure.bbox.x1
 
 
 def test_the_command_writes_tables_and_plots_and_logs_them(capsys):

@@ -151,6 +151,7 @@ SCENARIOS = {name: (make, {}) for name, make in LOADERS.items()} | {
     "soft groups": (with_groups, {"condition": "group", "estimator": "soft"}),
     "k-means": (LOADERS["plain"], {"condition": "group", "group_layer": "net.2", "num_groups": 3}),
 }
+DIVIDED = ("shuffled", "padding sampler", "own sampler", "own batches", "own order")
 
 
 def trainer(*callbacks, size, **options):
@@ -166,6 +167,13 @@ def scenario(name, size):
     run.validate(Plain(), loader(HOLDOUT), verbose=False)
     thresholds = dict(enumerate(semicp.calibration.threshold.reshape(-1).tolist()))
     return semicp.report.metrics() | {f"threshold {key}": t for key, t in thresholds.items()}
+
+
+def held_out(name, size):
+    semicp = toys.callback(labeled=LOADERS[name](HOLDOUT, size), holdout=0.25)
+    torch.manual_seed(0)
+    trainer(semicp, size=size).validate(Plain(), verbose=False)
+    return semicp.report.metrics()
 
 
 def trained(size, weights):
@@ -354,6 +362,7 @@ if __name__ == "__main__":
     broken = UNLABELED[0].clone()
     broken[70] = torch.nan
     found = {name: scenario(name, 3) for name in SCENARIOS}
+    found |= {f"held out, {name}": held_out(name, 3) for name in DIVIDED}
     found |= {weights: trained(3, weights) for weights in ("last", "best")}
     found |= {"metrics": metric_values(), "bytes": bytes_sent(3)}
     found["nan"] = failure(3, unlabeled=loader([broken]))

@@ -11,7 +11,7 @@ from lightning_semicp import Calibration, SemiCPModule
 from tests import toys
 from tests.metrics.test_metrics import cases
 from tests.toys import HOLDOUT, callback, expected, fit, loader
-from tests.training.ddp_scenarios import SCENARIOS, in_inference_mode, scenario
+from tests.training.ddp_scenarios import DIVIDED, SCENARIOS, held_out, in_inference_mode, scenario
 
 pytestmark = pytest.mark.xdist_group("distributed")
 
@@ -46,6 +46,14 @@ def test_all_processes_end_with_what_one_process_gets(ranks, name):
     alone = scenario(name, 1)
     assert (alone["semicp/n_labeled"], alone["semicp/n_unlabeled"]) == (41, 203)
     assert ranks[0][name] == ranks[1][name] == ranks[2][name] == pytest.approx(alone, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", DIVIDED)
+def test_all_processes_hold_out_the_same_share(ranks, name):
+    first, *others = (rank[f"held out, {name}"] for rank in ranks)
+    assert (first["semicp/n_labeled"], others) == (76, [first, first])
+    if name != "own order":  # where no process's indices are those of the others
+        assert first == pytest.approx(held_out(name, 1), abs=1e-6)
 
 
 @pytest.mark.parametrize("weights", ["last", "best"])

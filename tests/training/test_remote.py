@@ -1,5 +1,6 @@
 """Every path may be a URL."""
 
+import re
 import uuid
 from pathlib import Path
 
@@ -44,7 +45,9 @@ def test_a_run_and_its_comparison(root, capsys):
         fit(callback(dirpath=f"{root}/own"))
     capsys.readouterr()
     assert main(["compare", root, "--csv", f"{root}/a.csv", "--plot", f"{root}/a.png"]) == 0
-    assert capsys.readouterr().out.count("marginal") == 3  # an earlier one is set aside
+    assert (
+        len(re.findall(r"^\d\*?: ", capsys.readouterr().out, re.M)) == 3
+    )  # an earlier one is set aside
     assert system.cat(f"{inner}/a.png").startswith(b"\x89PNG")
     assert len(system.cat(f"{inner}/a.csv").splitlines()) == 4
 

@@ -50,6 +50,7 @@ class Estimator(ABC):
     uses_unlabeled: ClassVar[bool] = True
     reads_outputs: ClassVar[bool] = False  # of the labeled rows, beyond their few numbers
     takes_teacher: ClassVar[bool] = False
+    advice: ClassVar[str] = ""  # for warnings to end on, if another estimator would do better
     schema: ClassVar[Any] = None  # of `to_document`, in the terms of `specs.py`
 
     def fit(self, labeled: ScoredBatch, context: Context) -> "Estimator":

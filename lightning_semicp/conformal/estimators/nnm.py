@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_semicp.conformal.estimators.base import RowEstimator
 from lightning_semicp.conformal.estimators.evidence import Evidence
-from lightning_semicp.conformal.estimators.nnm_warnings import nnm_regime, rare_classes
+from lightning_semicp.conformal.estimators.nnm_warnings import ADVICE, nnm_regime, rare_classes
 from lightning_semicp.conformal.rows import LabeledRows, Rows
 from lightning_semicp.conformal.runtime.devices import chunked, order_by
 from lightning_semicp.conformal.scores import Place, Score
@@ -18,6 +18,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 class NNM(RowEstimator):
     """An unlabeled row's score is its pseudo score, plus the error of the nearest labeled one."""
+
+    advice = ADVICE
 
     def scores(self, score: Score, labeled: LabeledRows, unlabeled: Rows) -> Tensor:
         match = nearest(labeled.pseudo_score, unlabeled)

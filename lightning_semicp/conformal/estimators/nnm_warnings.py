@@ -8,6 +8,9 @@ from lightning_semicp.conformal.estimators.evidence import Evidence, binomial_in
 from lightning_semicp.conformal.scores import THR
 from lightning_semicp.serving.messages import listed
 
+# The README and the settings page say the same.
+ADVICE = "Use `estimator='soft'`, unless you are reproducing the SemiCP paper."
+
 _RARE = 0.5  # of an even share of the rows
 _DOUBT = 0.2  # a rare class passes if coverage as high as its labels show is this unlikely by luck
 
@@ -20,8 +23,8 @@ def nnm_regime(evidence: Evidence) -> str | None:
         return None
     bounds = f"min_coverage={max(0.01, 1 - 1.5 * alpha):.4g}, max_coverage={1 - 0.4 * alpha:.4g}"
     return (
-        f"{reason} There NNM tends to miss the target by more than split conformal does. Pass "
-        f"`estimator='soft'`, or to keep NNM, `{bounds}`."
+        f"{reason} There NNM tends to miss the target by more than split conformal does. {ADVICE} "
+        f"If you keep NNM, add `{bounds}`."
     )
 
 
@@ -43,8 +46,8 @@ def rare_classes(evidence: Evidence) -> str | None:
     names = [evidence.class_names[k] if evidence.class_names else int(k) for k in doubtful]
     return (
         f"With a threshold for each class, NNM often covers rare or hard classes well below the "
-        f"target. That may be so for {len(names)} of these {len(trials)} ({listed(names)}). Pass "
-        "`estimator='soft'`, and label more rows of them."
+        f"target. That may be so for {len(names)} of these {len(trials)} ({listed(names)}). Label "
+        f"more rows of them. {ADVICE}"
     )
 
 

@@ -51,6 +51,13 @@ class ProcessGroup:
     def sum(self, counts: Tensor) -> Tensor:
         return counts if self.size == 1 else self.cat(counts[None]).sum(0)
 
+    def sparse_sum(self, counts: Tensor) -> Tensor:
+        """The `sum` on the CPU, for which processes send only their nonzero counts."""
+        flat = counts.cpu().flatten()
+        places = flat.nonzero()[:, 0]
+        total = torch.zeros_like(flat).index_add(0, self.cat(places), self.cat(flat[places]))
+        return total.view(counts.shape)
+
     def poll(self, *numbers: int) -> list[int]:
         """The largest of each number over all processes. It raises if one of them has failed."""
         failed, *largest = self._largest(0, *numbers)

@@ -78,7 +78,7 @@ def _leaks(trainer: Trainer, sources: Sources, picks_best: bool, prefix: str) ->
             "The labeled calibration rows are also training rows, so sets will be too small. "
             "Calibrate on rows that the model has not seen."
         )
-    if sources.holdout and _overlap(labeled, sources.holdout.loader):
+    if sources.holdout and not sources.holdout.side and _overlap(labeled, sources.holdout.loader):
         yield "The holdout rows overlap the labeled rows, so the holdout figures are in-sample."
 
     choosers = ("EarlyStopping", "ModelCheckpoint") if picks_best else ("EarlyStopping",)

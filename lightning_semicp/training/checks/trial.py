@@ -79,4 +79,5 @@ def _head(source: Source, loaders: list[Any]) -> list[Any] | None:
     readable = loader if is_indexed(loader) else rereadable_copy(loader)
     if readable is None:
         return None
-    return [batch for batch in islice(share_of(readable, Replicas()), 1) if batch is not None]
+    batches = share_of(readable, Replicas(), source.side)
+    return [batch for batch in islice(batches, 1) if batch is not None]

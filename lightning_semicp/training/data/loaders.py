@@ -1,7 +1,8 @@
 """Finding the labeled, unlabeled and holdout loaders."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 from pytorch_lightning import Trainer
@@ -9,8 +10,10 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from lightning_semicp.serving import checks
 from lightning_semicp.training import internals
-from lightning_semicp.training.data.rows import selection_of
+from lightning_semicp.training.data.holdout import Side
+from lightning_semicp.training.data.rows import is_indexed, selection_of
 
 LoaderSpec = Iterable[Any] | int | str | None
 _POSITIONS = {"labeled": 0, "unlabeled": 1}
@@ -23,6 +26,7 @@ class Source:
     role: str
     loader: Iterable[Any]
     validation_index: int | None = None
+    side: Side | None = None  # if only some of its rows serve this role
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,9 @@ class Sources:
         return filter(None, (self.labeled, self.unlabeled, self.holdout))
 
 
-def check_spec(role: str, spec: LoaderSpec) -> LoaderSpec:
+def check_spec(role: str, spec: LoaderSpec | float) -> LoaderSpec | float:
+    if role == "holdout" and isinstance(spec, Real) and not isinstance(spec, Integral):
+        return checks.proportion(role, spec)
     if isinstance(spec, Iterator):
         raise TypeError(f"`{role}` is an iterator, which can be read only once. Pass a DataLoader.")
     unbatched = isinstance(spec, Dataset | Tensor | bool) or hasattr(spec, "__array__")
@@ -51,8 +57,9 @@ def check_spec(role: str, spec: LoaderSpec) -> LoaderSpec:
 class LoaderFinder:
     """Finds one run's loaders. Like Lightning, it asks a hook again only when a reload is due."""
 
-    def __init__(self, specs: Mapping[str, LoaderSpec], needs_unlabeled: bool) -> None:
-        self._specs, self._needs_unlabeled = specs, needs_unlabeled
+    def __init__(self, specs: Mapping[str, Any], needs_unlabeled: bool, seed: int) -> None:
+        self._specs, self._needs_unlabeled, self._seed = dict(specs), needs_unlabeled, seed
+        self._share = self._specs.pop("holdout") if isinstance(specs["holdout"], float) else None
         self._answers: dict[str, tuple[int, Any]] = {}  # by hook, with the epoch of the call
 
     def find(self, trainer: Trainer) -> Sources:
@@ -73,7 +80,10 @@ class LoaderFinder:
                 "validation loader."
                 + (" To do without one, set `estimator='split'`." if labeled else "")
             )
-        return Sources(labeled, unlabeled, found["holdout"], list(validation.values()))
+        holdout = found.get("holdout")
+        if self._share is not None:
+            labeled, holdout = _divided(labeled, self._share, self._seed)
+        return Sources(labeled, unlabeled, holdout, list(validation.values()))
 
     def _validation_loaders(self, trainer: Trainer) -> Any:
         """Lightning's own if they are current; it has none until it validates, if it ever does."""
@@ -83,7 +93,7 @@ class LoaderFinder:
             loaders = self._ask(trainer, "val_dataloader", hook)
         return getattr(loaders, "iterables", loaders)  # unwraps a CombinedLoader
 
-    def _spec(self, trainer: Trainer, role: str) -> LoaderSpec:
+    def _spec(self, trainer: Trainer, role: str) -> Any:
         spec, hook = self._specs[role], f"{role}_dataloader"
         for owner in (trainer.datamodule, trainer.lightning_module):  # type: ignore[attr-defined]
             if spec is None and hasattr(owner, hook):
@@ -106,6 +116,19 @@ def keyed(loaders: Any) -> dict[int | str, Any]:
     if isinstance(loaders, list | tuple):
         return dict(enumerate(loaders))
     return {} if loaders is None else {0: loaders}
+
+
+def _divided(labeled: Source, share: float, seed: int) -> tuple[Source, Source]:
+    if not is_indexed(labeled.loader):
+        raise ValueError(
+            f"`holdout={share}` picks rows by their index, so the labeled loader must be a "
+            "DataLoader over a map-style dataset, and not a stream or a list of batches. Divide "
+            "the rows yourself, and pass a second loader as `holdout`."
+        )
+    return (
+        replace(labeled, side=Side(share, seed, held_out=False)),
+        replace(labeled, role="holdout", side=Side(share, seed, held_out=True)),
+    )
 
 
 def _source(role: str, spec: LoaderSpec, validation: dict[int | str, Any]) -> Source | None:

@@ -19,17 +19,18 @@ from torch.utils.data import (
 )
 
 from lightning_semicp.training.data.copies import compare_datasets, compare_streams
+from lightning_semicp.training.data.holdout import Side
 from lightning_semicp.training.data.isolation import variant, with_fixed_randomness
 from lightning_semicp.training.data.rows import draws_from_all, is_indexed
 from lightning_semicp.training.internals import own_sampler
 from lightning_semicp.training.replicas import Replicas
 
 
-def share_of(loader: Iterable[Any], replicas: Replicas) -> Iterable[Any]:
-    """This replica's batches. All processes must call this together."""
+def share_of(loader: Iterable[Any], replicas: Replicas, side: Side | None) -> Iterable[Any]:
+    """This replica's batches, of all rows or of one `side`. All processes call this together."""
     if is_indexed(loader):
         assert isinstance(loader, DataLoader)
-        return _indexed_share(loader, replicas)
+        return _indexed_share(loader, replicas, side)
     if isinstance(loader, DataLoader):
         loader = _unabridged(loader)
     return loader if replicas.processes.size == 1 else _streamed_share(loader, replicas)
@@ -47,7 +48,9 @@ def _unabridged(loader: DataLoader[Any]) -> DataLoader[Any]:
     return variant(loader, sampler=sampler, batch_sampler=batcher, drop_last=False)
 
 
-def _indexed_share(loader: DataLoader[Any], replicas: Replicas) -> DataLoader[Any]:
+def _indexed_share(
+    loader: DataLoader[Any], replicas: Replicas, side: Side | None
+) -> DataLoader[Any]:
     processes = replicas.processes
     with processes.together():
         rows, batch_size = _sampled(loader)
@@ -55,11 +58,12 @@ def _indexed_share(loader: DataLoader[Any], replicas: Replicas) -> DataLoader[An
     reordered = order if copies and isinstance(order, list) else None
     if reordered:  # so the processes speak of an item by its place in the common order
         rows = _renumbered(rows, np.argsort(reordered).tolist(), batch_size)
-    parts = processes.gather(rows) if copies else [rows]
+    sampled = processes.gather(rows) if copies else [rows]
     if batch_size is None:
-        batches = _without_repeats(batch for part in parts for batch in part)
+        batches = _without_repeats([batch for own in sampled for batch in own], side)
     else:
-        rows = rows if isinstance(rows, range) else sorted({row for part in parts for row in part})
+        rows = rows if isinstance(rows, range) else sorted({row for own in sampled for row in own})
+        rows = rows if side is None else sorted(side.of(rows))
         batches = [rows[start : start + batch_size] for start in range(0, len(rows), batch_size)]
     if copies and order is None:  # no dealing out without a common order
         batches = batches if replicas.index == 0 else []
@@ -104,13 +108,14 @@ def _plain(rows: Iterable[Any]) -> list[Any]:
     return [row.item() if isinstance(row, Tensor) else row for row in rows]
 
 
-def _without_repeats(batches: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
-    seen: set[Any] = set()
+def _without_repeats(batches: Sequence[Sequence[Any]], side: Side | None) -> list[Sequence[Any]]:
+    rows = (row for batch in batches for row in batch)
+    wanted = set(rows) if side is None else side.of(rows)
     kept: list[Sequence[Any]] = []
     for batch in batches:
-        if new := [row for row in dict.fromkeys(batch) if row not in seen]:
+        if new := [row for row in dict.fromkeys(batch) if row in wanted]:
             kept.append(new)
-            seen.update(new)
+            wanted.difference_update(new)
     return kept
 
 

@@ -74,7 +74,7 @@ class Inference:
 
     def over(self, source: Source, limit: int | None = None) -> Iterator[Batch]:
         """The outputs on this process's share, to be read within `processes.together()`."""
-        share = share_of(own_copy(source.loader, self.loaders), self.replicas)
+        share = share_of(own_copy(source.loader, self.loaders), self.replicas, source.side)
         limit = dev_run_batches(self.trainer) or limit
         shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
         title, total = f"SemiCP: {source.role}", limit or _length(share)

@@ -65,18 +65,12 @@ class Publisher:
             with _tolerating(backend):
                 backend.log_settings(settings.flat())
 
-    def measured(self, trainer: Trainer, metrics: dict[str, float]) -> None:
-        for name, value in metrics.items():
-            trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
-        row = metrics | {"epoch": trainer.current_epoch}
-        for backend in self._backends(trainer):
-            with _tolerating(backend):
-                backend.logger.log_metrics(row, step=logged_step(trainer))
-                backend.logger.save()
+    def measured(self, trainer: Trainer, report: Report) -> None:
+        self._log(trainer, report, self.metrics(report))
 
     def finished(self, trainer: Trainer, result: Calibrated, latest: Latest) -> None:
         report, path = result.report, latest.calibration_path
-        self.measured(trainer, self.metrics(report))
+        self.measured(trainer, report)
         self._summarize(trainer, report)
         if trainer.is_global_zero:
             console.print_report(report, path)
@@ -97,7 +91,7 @@ class Publisher:
     def tested(self, trainer: Trainer, tested: Report, whole: Report) -> dict[str, float]:
         """Returns the `tested` figures. `whole` is the calibration's report, with those added."""
         figures = {k: v for k, v in self.metrics(tested).items() if "/test" in k}
-        self.measured(trainer, figures)
+        self._log(trainer, tested, figures)
         trainer.logged_metrics.update({name: trainer.callback_metrics[name] for name in figures})
         self._summarize(trainer, whole)
         if trainer.is_global_zero:
@@ -108,10 +102,22 @@ class Publisher:
     def _suffix(self) -> str:
         return f"_{self.position + 1}" if self.position else ""
 
+    def _log(self, trainer: Trainer, report: Report, metrics: dict[str, float]) -> None:
+        for name, value in metrics.items():
+            trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
+        row = metrics | {"epoch": trainer.current_epoch}
+        headline = report.headline(self._suffix)
+        for backend in self._backends(trainer):
+            with _tolerating(backend):
+                backend.play_down(name for name in metrics if name not in headline)
+            with _tolerating(backend):
+                backend.logger.log_metrics(row, step=logged_step(trainer))
+                backend.logger.save()
+
     def _summarize(self, trainer: Trainer, report: Report) -> None:
         for backend in self._backends(trainer):
             with _tolerating(backend):
-                backend.summarize(self.metrics(report), list(report.warnings))
+                backend.summarize(self.metrics(report), report)
 
     def _backends(self, trainer: Trainer) -> Iterator[Backend]:
         for logger in trainer.loggers if trainer.is_global_zero else ():

@@ -1,0 +1,73 @@
+"""What more labels would buy: the soft estimator's typical CovGap, from its label model alone."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_semicp.conformal.estimators.base import Context
+from lightning_semicp.conformal.estimators.soft.histogram import UNIT
+from lightning_semicp.conformal.quantiles.grid import bin_of
+from lightning_semicp.conformal.runtime.devices import chunks
+from lightning_semicp.conformal.scores import THR
+from lightning_semicp.conformal.settings import Settings
+
+_BINS = 2**12
+_STANDING = 20  # what the label model is worth in labeled rows
+_MEAN_DISTANCE = 80  # of a normal variable from its mean, in percent of its standard deviation
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The mean gap in points, over draws of this many labels, and of two and five times as many."""
+
+    gap: float
+    gap_2x: float
+    gap_5x: float
+
+
+def is_validated(settings: Settings, n_labeled: int, n_unlabeled: int) -> bool:
+    """Whether `tests/benchmarks/forecast.py` has borne the forecast out for such a calibration."""
+    score = settings.scorer.score
+    plain = Settings(alpha=settings.alpha, score=score)
+    rules = ("condition", "interpolate", "min_coverage", "max_coverage", "allow_empty")
+    return (
+        all(getattr(settings, name) == getattr(plain, name) for name in rules)
+        and (isinstance(score, THR) or score.randomized)  # the others tie
+        and 0.05 <= round(settings.alpha, 9) <= 0.2
+        and 20 <= n_labeled <= 1000
+        and n_unlabeled >= 100
+    )
+
+
+def forecast_gaps(
+    x: Tensor, beliefs: Tensor, alpha: float, n_labeled: int, n_unlabeled: int, context: Context
+) -> Forecast:
+    """From this process's unlabeled outputs `x` [R, K], and the label model's `beliefs` [R, K]."""
+    inside = _chances_of_coverage(x, beliefs, alpha, context)
+    sums = torch.stack([torch.ones_like(inside), inside, inside**2]).sum(1)
+    rows, total, squares = context.processes.sum(sums).tolist()
+    # Labels settle the noise within a row's chance. Unlabeled rows settle that between rows.
+    within, between = (total - squares) / rows, squares / rows - (total / rows) ** 2
+
+    def gap(labels: int) -> float:
+        variance = within / (labels + _STANDING) + between / (n_unlabeled + labels)
+        return _MEAN_DISTANCE * math.sqrt(max(0, variance))
+
+    return Forecast(*(gap(times * n_labeled) for times in (1, 2, 5)))
+
+
+def _chances_of_coverage(x: Tensor, beliefs: Tensor, alpha: float, context: Context) -> Tensor:
+    """Each row's belief [R] in its set, at the threshold where the mean of these is 1 - alpha.
+
+    That is near the soft estimator's threshold, whichever estimator the calibration has used.
+    """
+    mass, parts = torch.zeros(_BINS, dtype=torch.long, device=x.device), []
+    for rows, own in chunks(x, beliefs):
+        bins = bin_of(context.scorer.of_classes(rows), _BINS)
+        mass.scatter_add_(0, bins.flatten(), (own * UNIT).long().flatten())
+        parts.append((bins.short(), own))
+    running = context.processes.sum(mass).cumsum(0)
+    last = int((running < (1 - alpha) * int(running[-1])).sum())
+    return torch.cat([(own * (bins <= last)).sum(1) for bins, own in parts]).double()

@@ -1,0 +1,1 @@
+"""`semicp compare`: finding runs, grouping and ranking them, and showing the result."""

@@ -1,0 +1,57 @@
+"""Finding the runs below folders."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from lightning_semicp.conformal.calibration import Calibration
+from lightning_semicp.reporting.compare.runs import ComparedRun, Found
+from lightning_semicp.reporting.report import FORMAT, REPORT_FILE, UNFINISHED_FILE, Report
+from lightning_semicp.serving.files import (
+    Location,
+    StrPath,
+    exists,
+    files_below,
+    locate,
+    parent_of,
+    read_text,
+)
+from lightning_semicp.serving.sources import CALIBRATION_FILE
+
+
+def add_folders(found: Found, roots: Iterable[StrPath]) -> None:
+    folders: dict[Location, Location] = {}
+    for root in roots:
+        for path in files_below(root, (CALIBRATION_FILE, REPORT_FILE, UNFINISHED_FILE)):
+            if _is_ours(path):
+                folder = parent_of(path)
+                folders.setdefault(folder.resolve() if isinstance(folder, Path) else folder, folder)
+    for folder in folders.values():
+        name = re.sub(r"(?<=.)[/\\]semicp$", "", str(folder))
+        try:
+            found.runs.append(ComparedRun(name, _finished_report(folder), str(folder)))
+        except Exception as error:  # whatever is wrong with one run, the others are of use
+            found.skipped[name] = str(error)
+
+
+def _is_ours(path: Location) -> bool:
+    """Other tools write a report.json too; one that cannot be read may be ours, damaged."""
+    try:
+        return not str(path).endswith(REPORT_FILE) or FORMAT.name in read_text(
+            path, FORMAT.most_bytes
+        )
+    except (OSError, ValueError):
+        return True
+
+
+def _finished_report(folder: Location) -> Report:
+    if exists(locate(folder, UNFINISHED_FILE)):
+        raise ValueError("unfinished: it is still running, or it stopped before calibrating.")
+    if not exists(locate(folder, REPORT_FILE)):
+        raise ValueError(f"unfinished: it has no {REPORT_FILE}.")
+    report = Report.load(locate(folder, REPORT_FILE))
+    if "labeled" not in report.figures:
+        raise ValueError(f"{REPORT_FILE} is damaged: it has no figures.")
+    if exists(locate(folder, CALIBRATION_FILE)):
+        Calibration.load(locate(folder, CALIBRATION_FILE))
+    return report

@@ -1,0 +1,176 @@
+"""Grouping runs, and ranking the groups by their size at the target."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from statistics import fmean, variance
+from typing import NamedTuple, TypeVar
+
+from scipy.special import stdtrit
+
+from lightning_semicp.reporting.compare.runs import ComparedRun, differences
+from lightning_semicp.reporting.report import Comparison, Estimates, Figures, Quality
+from lightning_semicp.serving.layout import Layout
+from lightning_semicp.serving.messages import listed
+
+K = TypeVar("K", bound=Hashable)
+_Z = 1.96  # of the runs' own 95% intervals
+
+
+class Size(NamedTuple):
+    """A mean size at the target, and how far its 95% interval reaches on each side."""
+
+    mean: float
+    below: float
+    above: float
+
+
+@dataclass(frozen=True)
+class Group:
+    differences: str  # from the other groups of its ranking
+    runs: list[ComparedRun]
+    role: str
+    has_twins: bool = False  # whether it is one run, and others are on record as the same
+
+    @property
+    def label(self) -> str:
+        if self.has_twins or (len(self.runs) == 1 and not self.differences):
+            return f"{self.runs[0].name} {self.differences}".rstrip()
+        return self.differences or "(none)"
+
+    @property
+    def comparisons(self) -> list[Comparison]:
+        return [run.report.figures[self.role] for run in self.runs]
+
+    @property
+    def qualities(self) -> list[Quality]:
+        return [own.quality for own in self.comparisons if own.quality is not None]
+
+    def figures(self, method: str = "semicp") -> list[Figures | Estimates]:
+        """Each run's. Estimates say more than in-sample figures, so they take their place."""
+        shown: list[Figures | Estimates] = []
+        for run, comparison in zip(self.runs, self.comparisons, strict=True):
+            estimates = run.report.estimates.get(method) if self.role == "labeled" else None
+            complete = estimates is not None and estimates.coverage is not None
+            shown.append(estimates if estimates and complete else getattr(comparison, method))
+        return shown
+
+    @cached_property
+    def size(self) -> Size | None:
+        """Runs tend to share their rows, so more of them leave the doubt from rows as it is."""
+        if not (qualities := self.qualities):
+            return None
+        sizes = [own.size_at_target for own in qualities]
+        below, above = (fmean(side) for side in zip(*map(_reach, qualities), strict=True))
+        return Size(fmean(sizes), _with_spread(below, sizes), _with_spread(above, sizes))
+
+
+class Basis(NamedTuple):
+    """What runs must share to be ranked together."""
+
+    alpha: float
+    role: str
+    layout: Layout
+
+
+@dataclass(frozen=True)
+class Ranking:
+    basis: Basis
+    groups: list[Group]  # the best first, and last those that have no size at the target
+
+    @property
+    def runs(self) -> list[ComparedRun]:
+        return [run for group in self.groups for run in group.runs]
+
+    def rank_of(self, group: Group) -> int | None:
+        return None if group.size is None else self.groups.index(group) + 1
+
+    def ties_with_best(self, group: Group) -> bool:
+        """Whether the difference is within the doubt of the two, as it is for the best itself."""
+        own, best = group.size, self.groups[0].size
+        if own is None or best is None:
+            return False
+        return own.mean - best.mean <= math.hypot(own.below, best.above)
+
+
+def rankings_of(runs: Sequence[ComparedRun], group_by: Sequence[str] | None) -> list[Ranking]:
+    """Runs are grouped by the names `group_by`, or else by all that they differ in but seeds."""
+    _check_names(runs, group_by or ())
+    rankings = []
+    for basis, members in _divided(runs, lambda run: _basis(run, runs)).items():
+        names = group_by or differences(members)
+        groups = []
+        for label, alike in _divided(members, partial(_label, names)).items():
+            groups += (
+                [Group(label, alike, basis.role)]
+                if group_by
+                else _by_seed(label, alike, basis.role)
+            )
+        rankings.append(Ranking(basis, sorted(groups, key=_merit)))
+    return sorted(rankings, key=lambda own: (own.basis.role == "labeled", own.basis.alpha))
+
+
+def _basis(run: ComparedRun, runs: Sequence[ComparedRun]) -> Basis:
+    """A run that was tested stays beside those that were not, on the holdout rows of both."""
+    settings, role = run.report.settings, run.role
+    if role == "test" and "holdout" in run.report.figures:
+        peers = (other for other in runs if other.report.settings.alpha == settings.alpha)
+        role = "holdout" if any(other.role == "holdout" for other in peers) else role
+    return Basis(settings.alpha, role, settings.layout)
+
+
+def _by_seed(label: str, alike: list[ComparedRun], role: str) -> list[Group]:
+    """Where a seed repeats, or none was stored, runs may differ in what was not recorded."""
+    reseeded = [run for run in alike if run.hyperparameters]
+    if len({run.seeds for run in reseeded}) < len(reseeded):
+        reseeded = []
+    lone = [Group(label, [run], role, len(alike) > 1) for run in alike if run not in reseeded]
+    return [Group(label, reseeded, role), *lone] if reseeded else lone
+
+
+def _merit(group: Group) -> tuple[float, float]:
+    """One model has the same size under any estimator, and the smaller gap then decides."""
+    gap = fmean(own.cov_gap or 0 for own in group.figures())
+    return math.inf if group.size is None else group.size.mean, gap
+
+
+def _label(names: Sequence[str], run: ComparedRun) -> str:
+    known = {"run": run.name} | run.description
+    return ", ".join(f"{name}={known[name]}" for name in names if name in known)
+
+
+def _check_names(runs: Sequence[ComparedRun], names: Sequence[str]) -> None:
+    for name in names:
+        if name != "run" and not any(name in run.description for run in runs):
+            choices = listed(["run", *differences(runs)], most=30)
+            raise ValueError(f"No run has recorded {name!r}. They differ in {choices}.")
+
+
+def _divided(
+    runs: Sequence[ComparedRun], key: Callable[[ComparedRun], K]
+) -> dict[K, list[ComparedRun]]:
+    parts = defaultdict(list)
+    for run in runs:
+        parts[key(run)].append(run)
+    return parts
+
+
+def _reach(quality: Quality) -> tuple[float, float]:
+    size, low, high = (
+        quality.size_at_target,
+        quality.size_at_target_low,
+        quality.size_at_target_high,
+    )
+    return (0, 0) if low is None or high is None else (size - low, high - size)
+
+
+def _with_spread(reach: float, sizes: Sequence[float]) -> float:
+    """One run's `reach`, widened by the doubt from seeds (Welch and Satterthwaite)."""
+    if len(set(sizes)) == 1:
+        return reach
+    of_seeds = variance(sizes) / len(sizes)
+    total = of_seeds + (reach / _Z) ** 2
+    freedom = (len(sizes) - 1) * (total / of_seeds) ** 2
+    return float(stdtrit(freedom, 0.975)) * math.sqrt(total)

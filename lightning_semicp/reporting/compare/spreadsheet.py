@@ -1,0 +1,65 @@
+"""The runs as a CSV file, with one row each."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from lightning_semicp.conformal.forecast import Forecast
+from lightning_semicp.reporting.compare.ranking import Group, Ranking
+from lightning_semicp.reporting.compare.runs import ComparedRun
+from lightning_semicp.reporting.report import Quality
+from lightning_semicp.reporting.text import write_csv
+from lightning_semicp.serving.files import StrPath
+
+
+def write_runs(runs: Sequence[ComparedRun], rankings: Sequence[Ranking], path: StrPath) -> None:
+    """Columns are only ever added at the end, for programs that read them by position."""
+    places = {
+        run: _place(ranking, group)
+        for ranking in rankings
+        for group in ranking.groups
+        for run in group.runs
+    }
+    parts = [(_calibration(run), _model(run), places[run], _hyperparameters(run)) for run in runs]
+    columns = (key for same in zip(*parts, strict=True) for part in same for key in part)
+    header = list(dict.fromkeys(columns))
+    records = [{k: v for part in own for k, v in part.items()} for own in parts]
+    write_csv(path, [header, *([record.get(key) for key in header] for record in records)])
+
+
+def _calibration(run: ComparedRun) -> dict[str, Any]:
+    report, figures = run.report, run.report.figures[run.role]
+    return (
+        {"run": run.name}
+        | report.settings.flat()
+        | {"n_labeled": report.n_labeled, "n_unlabeled": report.n_unlabeled}
+        | {"evaluated_on": run.role}
+        | vars(figures.semicp)
+        | {f"split_{name}": value for name, value in vars(figures.split).items()}
+        | {"warnings": " ".join(report.warnings), "teacher_weight": report.teacher_weight}
+        | {
+            ("split_" * (method == "split") + name.replace("/", "_")): value
+            for method, estimates in report.estimates.items()
+            for name, value in estimates.logged().items()
+        }
+    )
+
+
+def _model(run: ComparedRun) -> dict[str, Any]:
+    quality, forecast = run.report.figures[run.role].quality, run.report.forecast
+    return {own.name: getattr(quality, own.name, None) for own in fields(Quality)} | {
+        f"forecast_{own.name}": getattr(forecast, own.name, None) for own in fields(Forecast)
+    }
+
+
+def _place(ranking: Ranking, group: Group) -> dict[str, Any]:
+    return {
+        "group": group.label,
+        "ranked_on": ranking.basis.role,
+        "rank": ranking.rank_of(group),
+        "ties_with_best": ranking.ties_with_best(group) if group.size else None,
+    }
+
+
+def _hyperparameters(run: ComparedRun) -> dict[str, str]:
+    return {f"hparams.{name}": text for name, text in run.hyperparameters.items()}

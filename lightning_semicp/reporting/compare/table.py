@@ -1,0 +1,130 @@
+"""The rankings in 100 columns of a terminal."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from statistics import fmean, stdev
+
+from lightning_semicp.conformal.settings import Settings
+from lightning_semicp.reporting.compare.ranking import Group, Ranking
+from lightning_semicp.reporting.compare.runs import ComparedRun, shared_by
+from lightning_semicp.reporting.console import print_narrow_table, print_wrapped
+from lightning_semicp.reporting.text import common_folder
+
+_MOST_SHARED = 40
+_LONG_FOLDER = 20  # characters, from which it is said only once
+_HEADER = (
+    *("rank", "what differs", "runs", "size at\ntarget", "accuracy"),
+    *("coverage", "CovGap", "AvgSize", "split\nCovGap"),
+)
+_UNREMARKABLE = {"teacher": "False"} | {
+    field.name: str(field.default)
+    for field in fields(Settings)
+    if field.name not in ("alpha", "score", "estimator")
+}
+
+
+def print_rankings(runs: Sequence[ComparedRun], rankings: Sequence[Ranking]) -> None:
+    shared, folder = shared_by(runs), common_folder([run.name for run in runs])
+    folder = folder if len(folder) > _LONG_FOLDER else ""
+    _print_shared("All runs have", shared)
+    if folder:
+        print_wrapped(f"They are in {folder}")
+    for ranking in rankings:
+        print_wrapped("")
+        print_wrapped(title_of(ranking))
+        own = shared_by(ranking.runs).items()
+        _print_shared("These have", {k: v for k, v in own if k not in (*shared, "alpha")})
+        _print_ranking(ranking, folder)
+    print_wrapped("")
+    for note in _notes(rankings):
+        print_wrapped(note)
+
+
+def title_of(ranking: Ranking) -> str:
+    alpha, role, layout = ranking.basis
+    rows = "in-sample" if role == "labeled" else role
+    kind = "multi-label" if layout.multilabel else "by position" if layout.dense else ""
+    return f"Target {100 * (1 - alpha):g}%, on {rows} rows" + f", {kind}" * bool(kind)
+
+
+def mark_of(ranking: Ranking, group: Group) -> str:
+    """Its rank, or a number in brackets if it has none."""
+    if (rank := ranking.rank_of(group)) is None:
+        return f"({[own for own in ranking.groups if own.size is None].index(group) + 1})"
+    return str(rank) + "*" * (rank > 1 and ranking.ties_with_best(group))
+
+
+def _print_shared(lead: str, values: dict[str, str]) -> None:
+    shown = [f"{name}={text}" for name, text in values.items() if _UNREMARKABLE.get(name) != text]
+    if len(shown) > _MOST_SHARED:  # the settings are the last
+        shown = [*shown[-_MOST_SHARED:], f"and {len(shown) - _MOST_SHARED} more (see --csv)"]
+    if shown:
+        print_wrapped(f"{lead} {', '.join(shown)}")
+
+
+def _print_ranking(ranking: Ranking, folder: str) -> None:
+    if ranking.basis.role == "labeled":
+        print_wrapped(
+            "These runs have no holdout rows, so their order is a guess. Pass `holdout=` to the "
+            "callback. Where a run has an estimated coverage, that is the one shown."
+        )
+    rows = {own.semicp.rows for group in ranking.groups for own in group.comparisons}
+    if len(rows - {None}) > 1:
+        print_wrapped("They were measured on different numbers of rows, so not on the same rows.")
+    print_narrow_table(_HEADER, [_row(ranking, group, folder) for group in ranking.groups], 1)
+    print_wrapped("")
+    for group in ranking.groups:
+        names = ", ".join(run.name.removeprefix(folder) for run in group.runs)
+        codes = Counter(code for run in group.runs for code in run.report.warnings)
+        warned = "".join(f"; {code} warning in {count}" for code, count in codes.items())
+        print_wrapped(f"{mark_of(ranking, group)}: {names}{warned}")
+    if (best := ranking.groups[0]).size is not None and len(ranking.groups) > 1:
+        sizes = [
+            own.quality.size_at_target if own.quality else math.inf for own in best.comparisons
+        ]
+        print_wrapped(f"To serve rank 1, load: {best.runs[sizes.index(min(sizes))].source}")
+
+
+def _row(ranking: Ranking, group: Group, folder: str) -> list[str]:
+    size, figures, at_target = group.size, group.figures(), ""
+    if size is not None:
+        low, high = max(0, size.mean - size.below), size.mean + size.above
+        at_target = f"{size.mean:.2f}\n{low:.2f}-{high:.2f}"
+    return [
+        mark_of(ranking, group),
+        group.label.removeprefix(folder),
+        str(len(group.runs)),
+        at_target,
+        _mean_and_spread((own.accuracy for own in group.qualities), ".1%"),
+        _mean_and_spread((own.coverage for own in figures), ".1%"),
+        _mean_and_spread((own.cov_gap for own in figures), ".2f"),
+        _mean_and_spread((own.avg_size for own in figures), ".2f"),
+        _mean_and_spread((own.cov_gap for own in group.figures("split")), ".2f"),
+    ]
+
+
+def _mean_and_spread(values: Iterable[float | None], form: str) -> str:
+    known = [value for value in values if value is not None]
+    if len(known) < 2:
+        return "".join(format(value, form) for value in known)
+    return f"{fmean(known):{form}}\n±{stdev(known):{form}}"
+
+
+def _notes(rankings: Sequence[Ranking]) -> Iterable[str]:
+    groups = [group for ranking in rankings for group in ranking.groups]
+    if any(group.size for group in groups):
+        yield (
+            "Size at target is the mean set size at exactly the target coverage, over its 95% "
+            "interval. Smaller is better, and a * marks what cannot be told from the best."
+        )
+    if any(len(group.runs) > 1 for group in groups):
+        yield "A ± is the standard deviation over a group's runs."
+    if any(group.size is None for group in groups):
+        yield "Runs in brackets are not ranked, since their release logged no size at target."
+    if any(group.has_twins and group.size for group in groups):
+        yield (
+            "Runs are grouped only if their seeds, and nothing else, are known to differ. Call "
+            "`save_hyperparameters()` in your module, or group them with --group_by."
+        )

@@ -1,0 +1,118 @@
+"""The real W&B client reads an offline run's records back from a server on loopback."""
+
+import csv
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import wandb
+from pytorch_lightning.loggers import WandbLogger
+
+from lightning_semicp.cli.main import main
+from tests import toys
+from tests.reporting.test_loggers import entries
+
+PAGE = 2
+
+
+class Tuned(toys.Plain):
+    def __init__(self, width, api_key):
+        super().__init__()
+        self.save_hyperparameters()
+
+
+def node(name, summary, config, state="finished"):
+    wrapped = {key: {"value": value} for key, value in config.items()}
+    names = {"id": name, "name": name, "displayName": "run", "state": state, "projectId": "1"}
+    texts = {"config": json.dumps(wrapped), "summaryMetrics": json.dumps(summary)}
+    return names | texts | {"sweepName": None, "systemMetrics": "{}", "tags": []}
+
+
+def serving(nodes):
+    edges = [{"node": own, "cursor": str(count)} for count, own in enumerate(nodes, 1)]
+
+    class GraphQL(BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            start = int((asked.get("variables") or {}).get("cursor") or 0)
+            page = {
+                "edges": edges[start : start + PAGE],
+                "pageInfo": {
+                    "endCursor": str(start + PAGE),
+                    "hasNextPage": start + PAGE < len(nodes),
+                },
+            }
+            data = {"project": {"runCount": len(nodes), "readOnly": False, "runs": page}}
+            if "runs(" not in asked["query"]:
+                data = {"viewer": {"id": "1", "entity": "team", "username": "team"}}
+            body = json.dumps({"data": data}).encode()
+            self.send_response(200)
+            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    server = ThreadingHTTPServer(("127.0.0.1", 0), GraphQL)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_project_gives_what_its_folders_give():
+    callbacks = [toys.callback(holdout=0.25), toys.callback(alpha=0.001)]
+    toys.fit(*callbacks, model=Tuned(8, "hunter2"), logger=WandbLogger(project="p", prefix="fold"))
+    wandb.finish()
+    wandb.teardown()
+    records = toys.wandb_records("wandb")
+    config = entries(item for r in records for item in r.config.update)
+    summary = entries(item for r in records for item in r.summary.update)
+    old = {k: v for k, v in summary.items() if not re.search("_2/|at_target|accuracy|facts", k)}
+    server = serving(
+        [
+            node("crashed", summary, config, "crashed"),
+            node("plain", {"loss": 1}, {}),
+            node("damaged", summary, {}),
+            node("old", old, config),
+            node("new", summary, config),
+        ]
+    )
+    address = {
+        "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}",
+        "WANDB_API_KEY": "0" * 40,
+    }
+    command = [sys.executable, "-m", "lightning_semicp", "compare", "wandb://team/p", "--csv=w.csv"]
+    try:
+        printed = subprocess.check_output(command, env=os.environ | address, text=True, timeout=100)
+    finally:
+        server.shutdown()
+
+    assert re.findall(r"Skipped run \((\w+)", printed) == ["crashed", "plain", "damaged"]
+    assert "wandb-artifact://team/p/semicp-calibration-new:fold" in printed
+    assert "hunter2" not in printed + Path("w.csv").read_text()
+    assert main(["compare", "p", "--csv", "local.csv"]) == 0
+    old, *new = rows_of("w.csv")
+    assert (old["coverage"], old["rank"]) == (new[0]["coverage"], "")
+    unknown = dict.fromkeys(["run", "group", "rows", "split_rows"])
+    assert [row | unknown for row in new] == [row | unknown for row in rows_of("local.csv")]
+
+
+def test_a_project_that_cannot_be_read(monkeypatch, capsys):
+    def refuse():
+        raise wandb.errors.UsageError("no key")
+
+    monkeypatch.setattr(wandb, "Api", refuse)
+    for url, message in (("team/p", "could not be read: no key"), ("p", "names no project")):
+        assert main(["compare", f"wandb://{url}"]) == 2
+        assert message in capsys.readouterr().err

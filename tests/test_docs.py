@@ -47,14 +47,17 @@ def test_examples(script, capsys):
 
 def given():
     """The objects that the pages say the reader has."""
-    model, _ = toys.fit()
+    model, _ = toys.fit(toys.callback(estimator="soft", dirpath="lightning_logs/version_0/semicp"))
     names = {
+        "folder": "lightning_logs/version_0/semicp",
         "model": model,
         "net": model.net,
         "train": toys.loader(toys.TRAIN),
         "few": toys.loader(toys.LABELED),
         "many": toys.loader(toys.UNLABELED[:1]),
         "held_out": toys.loader(toys.HOLDOUT),
+        "val": toys.loader(toys.rows(80, 4)),
+        "test": toys.loader(toys.rows(50, 5)),
         "labeled_logits": toys.logits(model, toys.LABELED),
         "labels": toys.LABELED[1],
         "unlabeled_logits": toys.logits(model, toys.UNLABELED),

@@ -7,9 +7,8 @@ from lightning_semicp.reporting.compare.plot import plot_rankings
 from lightning_semicp.reporting.compare.ranking import rankings_of
 from lightning_semicp.reporting.compare.runs import Found
 from lightning_semicp.reporting.compare.spreadsheet import write_runs
-from lightning_semicp.reporting.compare.table import print_rankings
+from lightning_semicp.reporting.compare.table import print_rankings, print_skipped
 from lightning_semicp.reporting.compare.wandb_project import SCHEME, add_project
-from lightning_semicp.reporting.console import print_wrapped
 from lightning_semicp.serving.files import replacing
 
 
@@ -23,8 +22,7 @@ def run(arguments: list[str]) -> None:
     rankings = rankings_of(found.runs, options.group_by) if found.runs else []
     if rankings:
         print_rankings(found.runs, rankings)
-    for name, reason in found.skipped.items():
-        print_wrapped(f"Skipped {name}: {reason}")
+    print_skipped(found.skipped)
     if not rankings:
         raise ValueError(f"No finished run lies below {', '.join(places)}.")
     if options.csv:

@@ -14,6 +14,7 @@ from lightning_semicp.conformal.scores import THR
 from lightning_semicp.conformal.settings import Settings
 
 _BINS = 2**12
+_TIE = 0.01  # of coverage, beyond the target
 _STANDING = 20  # what the label model is worth in labeled rows
 _MEAN_DISTANCE = 80  # of a normal variable from its mean, in percent of its standard deviation
 
@@ -43,11 +44,16 @@ def is_validated(settings: Settings, n_labeled: int, n_unlabeled: int) -> bool:
 
 def forecast_gaps(
     x: Tensor, beliefs: Tensor, alpha: float, n_labeled: int, n_unlabeled: int, context: Context
-) -> Forecast:
-    """From this process's unlabeled outputs `x` [R, K], and the label model's `beliefs` [R, K]."""
+) -> Forecast | None:
+    """From this process's unlabeled outputs `x` [R, K], and the label model's `beliefs` [R, K].
+
+    None where scores tie at the threshold, since no number of labels then meets the target.
+    """
     inside = _chances_of_coverage(x, beliefs, alpha, context)
     sums = torch.stack([torch.ones_like(inside), inside, inside**2]).sum(1)
     rows, total, squares = context.processes.sum(sums).tolist()
+    if total / rows > 1 - alpha + _TIE:
+        return None
     # Labels settle the noise within a row's chance. Unlabeled rows settle that between rows.
     within, between = (total - squares) / rows, squares / rows - (total / rows) ** 2
 

@@ -5,11 +5,12 @@ import re
 import zlib
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import partial
 from itertools import islice
-from numbers import Number
+from numbers import Number, Real
 from pathlib import PurePath
 from types import SimpleNamespace
 from typing import Any
@@ -18,14 +19,14 @@ import numpy as np
 import torch
 
 _MOST = 2000  # entries
+_MOST_ITEMS = 100  # of a nested group or a list
 _LONGEST = 200  # characters of a name or a value
-_DEPTH = 8
-_SECRET = re.compile(
-    r"(\w*(token|secret|password|passwd|passphrase|credential)|pwd|auth|authorization"
-    r"|(api|access|private|secret|ssh|auth|license|wandb)?key)(?P<plural>s?)\d*"
-)
-_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
-_ASSIGNMENT = re.compile(r"(?<![\w.-])([\w.-]+)=[^&;\s]+")
+_DEPTH = 6
+_PASSWORD = r"\w*(secret|password|passwd|passphrase|credential)|pass|pwd"
+_SECRET = re.compile(rf"({_PASSWORD}|\w*token|\w*(?<!mon)key|auth|authorization|sig)s?\d*")
+_LOGIN = re.compile(r"(?<=://)\S*@")
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_LEAD_IN = re.compile(r"""(?<![\w-])(--?[\w-]+\s|[\w-]+["']?\s*[=:,])""")  # of a value in a text
 
 
 def as_text(hyperparameters: Mapping[Any, Any]) -> dict[str, str]:
@@ -47,11 +48,11 @@ def is_seed(name: str) -> bool:
 
 
 def _is_secret(name: str, value: Any) -> bool:
-    """Numbers such as `max_tokens` and `key_dim` are none."""
-    found = [_SECRET.fullmatch(word) for word in _words(name)]
-    if isinstance(value, Number):
-        return bool(found and found[-1] and not found[-1]["plural"])
-    return any(found)
+    """Switches and sizes, such as `use_cls_token` and `key_dim`, are none."""
+    words = _words(name)
+    if isinstance(value, Real) and abs(float(value)) < 100_000:
+        return not isinstance(value, bool) and any(re.fullmatch(_PASSWORD, own) for own in words)
+    return any(map(_SECRET.fullmatch, words))
 
 
 def _words(name: str) -> list[str]:
@@ -60,20 +61,21 @@ def _words(name: str) -> list[str]:
 
 def _entries(group: Mapping[Any, Any], depth: int) -> Iterator[tuple[str, str]]:
     for key in group:
-        try:
-            name, value = str(key), group[key]
-        except Exception:  # a config whose value is missing, or cannot be resolved
-            continue
-        if name.startswith("_") and name != "_target_":  # Hydra names a class under that key
-            continue
-        if _is_secret(name, value):
-            continue
-        if isinstance(value, partial):
-            yield name, _text(value.func, 0)
-        if (members := _members(value)) is None or not depth:
-            yield name, _text(value, depth)
-        else:
-            yield from ((f"{name}.{inner}", text) for inner, text in _entries(members, depth - 1))
+        with suppress(Exception):  # such as a config's value that is missing; the others are of use
+            yield from _entry(str(key), group[key], depth)
+
+
+def _entry(name: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
+    private = name.startswith("_") and name != "_target_"  # Hydra names a class under that key
+    if private or _is_secret(name, value):
+        return
+    if isinstance(value, partial):
+        yield name, _text(value.func, 0)
+    members = _members(value)
+    if members is None or not depth or len(members) > _MOST_ITEMS:
+        yield name, _without_secrets(_text(value, depth))
+    else:
+        yield from ((f"{name}.{inner}", text) for inner, text in _entries(members, depth - 1))
 
 
 def _members(value: Any) -> Mapping[Any, Any] | None:
@@ -88,27 +90,30 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
 
 def _text(value: Any, depth: int) -> str:
     if isinstance(value, str | PurePath):
-        return _without_secrets(str(value))
+        return _ADDRESS.sub("", str(value))  # W&B stores an object as its text
     if value is None or isinstance(value, Number | Enum | np.generic | torch.dtype):
         return str(value)
     if isinstance(value, np.ndarray | torch.Tensor) and math.prod(value.shape) <= _MOST:
         return _text(value.tolist(), depth)
     if depth and (members := _members(value)) is not None:
-        return f"{{{', '.join(f'{k}: {text}' for k, text in _entries(members, depth - 1))}}}"
+        entries = islice(_entries(members, depth - 1), _MOST_ITEMS)
+        return "{" + ", ".join(f"{name}: {text}" for name, text in entries) + "}"
     if depth and isinstance(value, Sequence | Set) and not isinstance(value, bytes):
-        texts = [_text(item, depth - 1) for item in islice(value, _MOST)]
+        texts = [_text(item, depth - 1) for item in islice(value, _MOST_ITEMS)]
         return f"[{', '.join(sorted(texts) if isinstance(value, Set) else texts)}]"
     # Its own text might hold an address, which would set every run apart, or a secret.
     return str(getattr(value, "__name__", type(value).__name__))
 
 
 def _without_secrets(text: str) -> str:
-    """
+    """`text` with no login, up to the first name of a secret that a value follows.
+
     >>> _without_secrets("https://me:pw@example.org/data?rows=5&token=abc")
-    'https://example.org/data?rows=5&token='
+    'https://example.org/data?rows=5&token=...'
     """
     text = _LOGIN.sub("", text)
-    return _ASSIGNMENT.sub(lambda own: f"{own[1]}=" if _is_secret(own[1], "") else own[0], text)
+    secrets = (found for found in _LEAD_IN.finditer(text) if _is_secret(found[0], ""))
+    return text if (first := next(secrets, None)) is None else f"{text[: first.end()]}..."
 
 
 def _shortened(text: str) -> str:

@@ -42,20 +42,26 @@ class QualityMeter:
 
     def update(self, outputs: Tensor, labels: Tensor) -> None:
         """For rows that have come through a `Reader`. This does not wait for the device."""
-        scorer, answers = self._settings.scorer, self._answers
+        scorer = self._settings.scorer
         for x, own in chunks(off_mps(outputs), off_mps(labels)):
             bins = bin_of(scorer.of_classes(x), _BINS)
             if not self._settings.allow_empty:  # the top class then passes any threshold
                 bins.scatter_(1, top_class(x)[:, None], 0)
-            true = answers.is_true(own)
-            classes = answers.classes(own).expand_as(true)
-            of_labels = bins.gather(1, classes)
-            wrong = sort_values(bins.scatter_(1, classes, of_labels.where(~true, _BINS)))
-            odd = torch.arange(1, 2 * x.shape[1], 2, device=x.device)  # the first r sum to r**2
-            self._true.scatter_add_(0, of_labels.flatten(), true.long().flatten())
-            self._wrong.scatter_add_(0, wrong.flatten(), torch.ones_like(wrong).flatten())
-            self._squares.scatter_add_(0, wrong.flatten(), odd.repeat(len(x)))
-            self._tally.add(rows=len(x), right=(answers.likeliest(x, scorer.probs) == own).sum())
+            self._count(bins, own)
+            right = self._answers.likeliest(x, scorer.probs) == own
+            self._tally.add(rows=len(x), right=right.sum())
+
+    def _count(self, bins: Tensor, labels: Tensor) -> None:
+        true = self._answers.is_true(labels)
+        classes = self._answers.classes(labels).expand_as(true)
+        of_labels = bins.gather(1, classes)
+        self._true.scatter_add_(0, of_labels.flatten(), true.long().flatten())
+
+        bins.scatter_(1, classes, of_labels.masked_fill(true, _BINS))
+        wrong = sort_values(bins).flatten()
+        self._wrong.scatter_add_(0, wrong, torch.ones_like(wrong))
+        odd = torch.arange(1, 2 * bins.shape[1], 2, device=bins.device)  # the first r sum to r**2
+        self._squares.scatter_add_(0, wrong, odd.repeat(len(bins)))
 
     def compute(self, totals: Totals, processes: ProcessGroup) -> Quality:
         counts = self._tally.totals(processes)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field, replace
 from itertools import product
+from math import inf
 from typing import Any
 
 from lightning_semicp.conformal.calibration import Calibration
@@ -92,6 +93,17 @@ class Quality:
     size_at_target_low: float | None = None  # the ends of a 95% interval
     size_at_target_high: float | None = None
     accuracy: float | None = None  # of the top class, unless the model is multi-label
+
+    def __post_init__(self) -> None:
+        size = self.size_at_target
+        if (
+            not 0
+            <= (self.size_at_target_low or 0)
+            <= size
+            <= (self.size_at_target_high or size)
+            < inf
+        ):
+            raise ValueError("its size at the target is not a number within its interval")
 
     def logged(self) -> dict[str, float]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -4,10 +4,11 @@ python tests/benchmarks/forecast.py FILE...
 
 A setting is a file, a score, an alpha, the rows of each kind, and one, two or five times the
 labels. The truth is the mean gap of 100 calibrations, measured on all of the file's rows. It is set
-beside each of 20 forecasts, and beside their median.
+beside each of 20 forecasts, and beside their median. Those that are left out for ties do not count.
 """
 
 import sys
+from dataclasses import astuple
 from functools import cache
 from pathlib import Path
 
@@ -46,13 +47,15 @@ def ratios_of(outputs, score):
         draws = list(draws_of(scored, Plan(trials=20, seed=1), n, N, 0))
         rows = [(outputs.x[d.unlabeled_index], d.coverage_estimator.unlabeled) for d in draws]
         for alpha, gaps in zip(ALPHAS, truth.T, strict=True):
-            said = [vars(forecast_gaps(*own, alpha, n, N, scored.context)) for own in rows]
-            yield (alpha, n, N), np.array([list(own.values()) for own in said]).T / gaps[:, None]
+            said = [forecast_gaps(*own, alpha, n, N, scored.context) for own in rows]
+            numbers = [astuple(own) if own else [np.nan] * 3 for own in said]
+            if any(said):
+                yield (alpha, n, N), np.array(numbers).T / gaps[:, None]
 
 
 def summary(found):
     ratios = np.concatenate(found).clip(1e-9)
-    errors, medians = np.abs(np.log(ratios)), np.abs(np.log(np.median(ratios, 1)))
+    errors, medians = np.abs(np.log(ratios[ratios > 0])), np.abs(np.log(np.nanmedian(ratios, 1)))
     near = np.log(1.5)
     return (
         f"{np.mean(medians <= near):4.0%} of {len(medians):4} settings, "

@@ -3,7 +3,7 @@
 python tests/benchmarks/size_at_target.py FILE...
 
 The truth is the size on all of a file's rows, found by sorting. Each of 200 trials draws the
-holdout rows from those, with replacement.
+holdout rows from those, with replacement. For a file with a teacher, it ranks the two models instead.
 """
 
 import math
@@ -16,7 +16,10 @@ import torch
 from lightning_semicp import Settings
 from lightning_semicp.conformal.inputs.batch import Batch
 from lightning_semicp.conformal.runtime.processes import ALONE
+from lightning_semicp.reporting.compare.ranking import rankings_of
+from lightning_semicp.reporting.compare.runs import ComparedRun
 from lightning_semicp.reporting.quality import QualityMeter
+from lightning_semicp.reporting.report import Comparison, Figures, Report
 from lightning_semicp.study.outputs import Outputs
 
 SCORES = ("thr", "aps(randomized=True)", "aps", "raps")
@@ -36,8 +39,28 @@ def exact(settings, x, labels):
     return float((scores <= own[math.ceil(len(own) * 9 / 10) - 1]).sum() / len(own))
 
 
+def choices(path, n):
+    """How often the file's teacher is ranked first, and how often there is no tie."""
+    arrays, settings = np.load(path), Settings()
+    y, ahead, proven = torch.tensor(arrays["labels"]), [], []
+    models = [torch.tensor(arrays[key]).float() for key in ("logits", "teacher")]
+    for rows in torch.randint(len(y), (200, n)):
+        runs = []
+        for index, x in enumerate(models):
+            figures = Figures(n, 0.9, 0.9, 0.9, 0, 1, 0)
+            both = {"holdout": Comparison(figures, figures, measured(settings, x[rows], y[rows]))}
+            runs.append(ComparedRun(str(index), Report(settings, 0, 0, 0, 0, both, {}), ""))
+        (ranking,) = rankings_of(runs, ["run"])
+        ahead.append(ranking.groups[0].runs[0] is runs[1])
+        proven.append(not ranking.ties_with_best(ranking.groups[1]))
+    return f"{n} rows: second model first {np.mean(ahead):.0%}, no tie {np.mean(proven):.0%}"
+
+
 def main(paths):
-    for outputs in (Outputs.load(Path(path)) for path in paths):
+    for path, outputs in ((path, Outputs.load(Path(path))) for path in paths):
+        if outputs.teacher is not None:
+            print(outputs.name, *(choices(path, n) for n in (50, 150, 500)), sep="; ")
+            continue
         for score in SCORES:
             settings, x, y = Settings(score=score, inputs=outputs.inputs), outputs.x, outputs.labels
             truth = exact(settings, x, y)

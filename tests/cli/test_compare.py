@@ -1,12 +1,14 @@
 import csv
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import pytest
+import torch
 from rich.cells import cell_len
 
-from lightning_semicp import Settings
+from lightning_semicp import SemiCPModule, Settings
 from lightning_semicp.cli.main import main
 from lightning_semicp.reporting.report import Comparison, Figures, Quality, Report
 from tests import toys
@@ -60,6 +62,7 @@ def saved(name, size=2.0, *, role="holdout", alpha=0.1, avg_size=2.0, **hyperpar
 @pytest.fixture
 def compare(capsys):
     def run(*flags):
+        capsys.readouterr()
         assert main(["compare", ".", "--csv", "runs.csv", *flags]) == 0
         with Path("runs.csv").open(encoding="utf-8-sig") as file:
             rows = {row["run"]: row for row in csv.DictReader(file)}
@@ -113,6 +116,37 @@ def test_runs_that_may_differ_in_secret_are_grouped_only_on_request(compare, cap
     assert ranks(compare("--group-by", "net")[1]) == {"a": "1*", "b": "1*"}
     assert main(["compare", ".", "--group_by", "nett"]) == 2
     assert "No run has recorded 'nett'" in capsys.readouterr().err
+
+
+def test_models_that_save_no_hyperparameters_are_not_taken_for_seeds(compare):
+    unseeded = [(2**60, 0.5, 0.2), (2**61, 0.5, 0.2)]  # as torch seeds itself
+    for seed, lr, dropout in [
+        (0, 0.1, 0.2),
+        (1, 0.1, 0.2),
+        (2, 0.01, 0.2),
+        (3, 0.1, 0.9),
+        *unseeded,
+    ]:
+        torch.manual_seed(seed)
+        net = toys.network()
+        net[3].p = dropout
+        toys.fit(toys.callback(dirpath=str(seed), holdout=0.5), model=SemiCPModule(net, lr=lr))
+    printed, rows = compare()
+    assert sorted(Counter(row["group"] for row in rows.values()).values()) == [1, 1, 1, 1, 2]
+    assert rows["0"]["group"] == rows["1"]["group"]
+    assert "may differ in more than their seed" in " ".join(printed.split())
+
+
+def test_a_size_outside_its_interval_is_damage_and_many_skips_are_summed_up(compare):
+    saved("good")
+    for name in ("bad", *map(str, range(12))):
+        Path(name).mkdir()
+    for name in range(12):
+        Path(str(name), "semicp-unfinished").touch()
+    Path("bad/report.json").write_text(Path("good/report.json").read_text().replace("1.9", "2.9"))
+    printed, rows = compare("--plot", "runs.png")
+    assert list(rows) == ["good"]
+    assert all(text in printed for text in ("Skipped bad", "Skipped 2 more"))
 
 
 def test_other_alphas_and_rows_are_ranked_apart(compare):

@@ -31,6 +31,9 @@ class Account:
         {"url": "postgres://me:hunter2@localhost/db?access_token=hunter2"},
         {"cfg": OmegaConf.create({"hub": {"token": "hunter2"}, "lr": "???"})},
         {"password": 2},
+        *({name: "hunter2"} for name in ("openaikey", "db_pass")),
+        {"argv": ["--api-key", "hunter2"], "command": "train.py --hf_token hunter2"},
+        {"headers": [("Authorization", "Bearer hunter2")], "json": '{"api_key": "hunter2"}'},
     ],
     ids=str,
 )
@@ -43,6 +46,8 @@ def test_their_lookalikes_stay():
         "tokenizer": "bpe",
         "max_tokens": 5,
         "key_dim": 8,
+        "d_token": 192,
+        "use_cls_token": True,
         "monkey": "yes",
         "keypoints": "coco",
     }
@@ -57,6 +62,12 @@ def test_the_text_is_short_and_the_same_for_equal_objects():
 
     assert as_text(values("a")) == as_text(values("a")) != as_text(values("b"))
     assert len(str(as_text(values("a")))) < 400
+
+
+def test_odd_and_large_values_cost_no_others():
+    odd = {"tags": OmegaConf.create(["???"]), "empty": torch.ones(2, device="meta")}
+    texts = as_text(odd | {"words": dict.fromkeys(range(3000)), "net": str(object()), "lr": 0.1})
+    assert (list(texts), texts["net"]) == (["words", "net", "lr"], "<object object>")
 
 
 def test_a_report_has_the_modules_and_the_datamodules():
@@ -83,25 +94,24 @@ def test_a_report_has_the_modules_and_the_datamodules():
         "data.seed": "2",
     }
     facts = {"model": "Tuned", "parameters": "92", "torch_seed": "7", "max_epochs": "2"}
-    assert semicp.report.facts == facts
+    assert (facts | {"optimizer": "SGD", "lr": "0.3"}).items() <= semicp.report.facts.items()
     assert "hunter2" not in semicp.calibration_path.with_name("report.json").read_text()
 
 
 def test_our_module_tells_its_optimizer():
     semicp = toys.callback()
     toys.fit(semicp, model=SemiCPModule(toys.network(), optimizer=partial(torch.optim.SGD, lr=0.1)))
-    wanted = {"model": "Sequential", "optimizer": "SGD", "optimizer.lr": "0.1"}
+    wanted = {"model": "Sequential", "optimizer": "SGD", "lr": "0.1"}
     assert wanted.items() <= semicp.report.facts.items()
 
 
-class Broken(dict):
-    def __iter__(self):
+class Broken(toys.Plain):
+    def extra_repr(self):
         raise RuntimeError("closed")
 
 
 def test_an_unreadable_one_costs_no_calibration():
-    semicp, model = toys.callback(), toys.Plain()
-    model.hparams["table"] = Broken()
+    semicp, model = toys.callback(), Broken()
     with pytest.warns(SemiCPWarning, match="hyperparameters could not be read"):
         toys.trainer(semicp).validate(model)
     assert semicp.calibration_path.exists()

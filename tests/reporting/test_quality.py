@@ -116,6 +116,7 @@ def test_the_forecast_is_near_the_mean_gap_of_repeated_trials(capsys):
     "settings",
     [
         {"n": 10},
+        {"x": (5 * X[:1000].softmax(1)).softmax(1).mul(3).round().add(0.01).log()},  # scores tie
         {"alpha": 0.01},
         {"score": "aps"},
         {"estimator": "split"},
@@ -124,9 +125,9 @@ def test_the_forecast_is_near_the_mean_gap_of_repeated_trials(capsys):
         {"allow_empty": False},
         {"estimator": "soft", "teacher": nn.Identity()},
     ],
-    ids=str,
+    ids=" ".join,
 )
 def test_there_is_no_forecast_where_it_was_not_validated(settings, capsys):
-    figures, _ = logged(X[:1000], Y[:1000], holdout=100, **settings)
+    figures, _ = logged(**{"x": X[:1000], "y": Y[:1000], "holdout": 100} | settings)
     assert not [name for name in figures if "forecast" in name]
     assert "typically" not in capsys.readouterr().out

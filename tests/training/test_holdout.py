@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler
 
 from lightning_semicp import SemiCPCallback, SemiCPModule, calibrate
 from tests import toys
@@ -76,3 +76,8 @@ def test_a_stream_is_refused_before_training():
     with pytest.raises(ValueError, match="not a stream"):
         toys.fit(toys.callback(labeled=DataLoader(toys.Stream(ROWS), 8), holdout=0.25), model=model)
     assert model.global_step == 0
+
+
+def test_a_sampler_that_draws_other_rows_each_time_is_refused():
+    with pytest.raises(ValueError, match="same rows on every pass"):
+        divided(toys.loader(ROWS, sampler=RandomSampler(X, num_samples=100)))

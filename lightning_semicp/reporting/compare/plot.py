@@ -1,68 +1,79 @@
-"""Coverage against set size, with a panel for each ranking."""
+"""Coverage against set size, with a row of two panels for each ranking."""
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from lightning_semicp.reporting.compare.ranking import Group, Ranking
+from lightning_semicp.reporting.compare.ranking import Ranking
 from lightning_semicp.reporting.compare.table import mark_of, title_of
 from lightning_semicp.reporting.text import common_folder, for_plot, printable
 
 _MARKERS = "os^vPX<"
-_MOST_GROUPS = 20  # of a panel; more could not be told apart
-_LINE = 0.19  # inches for a line of the legend
+_MOST_GROUPS = 20  # of a ranking; more could not be told apart
+_LINE = 0.18  # inches for a line of a label
+_LEAST_SPAN = 0.02  # of coverage on each side of the target, so that noise is not magnified
 
 
 def plot_rankings(rankings: Sequence[Ranking]) -> Figure:
-    labels = [[_label(own, group) for group in own.groups[:_MOST_GROUPS]] for own in rankings]
-    heights = [max(4, 1.5 + _LINE * sum(t.count("\n") + 1.3 for t in own)) for own in labels]
-    figure = Figure(figsize=(10, sum(heights)), layout="constrained")
-    panels = figure.subplots(
+    labels = [_labels(ranking) for ranking in rankings]
+    heights = [max(4, 1 + len(own) * _LINE * max(t.count("\n") + 2 for t in own)) for own in labels]
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    rows = figure.subplots(
         len(rankings), 2, squeeze=False, height_ratios=heights, width_ratios=(3, 2)
     )
-    for ranking, own, (axes, side) in zip(rankings, labels, panels, strict=True):
-        handles = _panel(axes, ranking)
-        side.set_axis_off()
-        legend = side.legend(
-            handles,
-            [*own, "size at target, with its 95% interval"],
-            loc="upper left",
-            fontsize="small",
-            frameon=False,
-        )
-        legend.set_in_layout(False)
+    for ranking, own, (left, right) in zip(rankings, labels, rows, strict=True):
+        _runs(left, ranking)
+        _sizes(right, ranking, own)
     return figure
 
 
-def _panel(axes: Axes, ranking: Ranking) -> list[Line2D]:
-    """A dot for each run as it was calibrated, and on the target line each group's size there."""
-    target, handles, shown = 1 - ranking.basis.alpha, [], ranking.groups[:_MOST_GROUPS]
-    axes.axhline(target, color="black", linestyle=":", linewidth=1)
-    for index, group in enumerate(shown):
-        color, marker = colormaps["tab10"](index % 10), _MARKERS[index % len(_MARKERS)]
+def _runs(axes: Axes, ranking: Ranking) -> None:
+    """A dot for each run, as it was calibrated."""
+    target = 1 - ranking.basis.alpha
+    axes.axhline(target, color="black", linestyle=":", linewidth=1, label="target")
+    for index, group in enumerate(ranking.groups[:_MOST_GROUPS]):
         points = [(own.avg_size, own.coverage) for own in group.figures()]
-        handles += axes.plot(*zip(*points, strict=True), marker, color=color)
-        if (size := group.size) is not None:
-            reach = [[min(size.below, size.mean)], [size.above]]
-            axes.errorbar(
-                size.mean, target, xerr=reach, fmt="D", color=color, mfc="white", capsize=4
+        axes.plot(*zip(*points, strict=True), **_style(index))
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, target - _LEAST_SPAN), max(high, target + _LEAST_SPAN))
+    axes.set_title(title_of(ranking), fontsize="medium")
+    axes.set(xlabel="classes in a set (AvgSize)", ylabel="coverage of each run")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
+    axes.legend()
+
+
+def _sizes(axes: Axes, ranking: Ranking, labels: list[str]) -> None:
+    """Each group's size at the target. Its marker and label are the key to the other panel."""
+    for index, group in enumerate(ranking.groups[:_MOST_GROUPS]):
+        if (size := group.size) is None:
+            axes.plot(
+                1, index, transform=axes.get_yaxis_transform(), clip_on=False, **_style(index)
             )
-    title = title_of(ranking) + " (the order is a guess)" * (ranking.basis.role == "labeled")
-    if len(shown) < len(ranking.groups):
-        title += f"\nthe best {len(shown)} of {len(ranking.groups)} groups"
+        else:
+            reach = [[min(size.below, size.mean)], [size.above]]
+            axes.errorbar(size.mean, index, xerr=reach, capsize=4, **_style(index))
+    axes.set_yticks(range(len(labels)), labels, fontsize="small")
+    axes.tick_params("y", left=False, labelleft=False, labelright=True, pad=8)
+    axes.set(xlabel="size at target, with its 95% interval", ylim=(len(labels) - 0.5, -0.5))
+    title = "The order is a guess" if ranking.basis.role == "labeled" else "Smaller is better"
+    if len(labels) < len(ranking.groups):
+        title += f"\n(the best {len(labels)} of {len(ranking.groups)})"
     axes.set_title(title, fontsize="medium")
-    axes.set(xlabel="classes in a set (AvgSize)", ylabel="coverage")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    return [*handles, Line2D([], [], color="grey", marker="D", mfc="white")]
 
 
-def _label(ranking: Ranking, group: Group) -> str:
-    folder = common_folder([run.name for run in ranking.runs])
-    text = f"{mark_of(ranking, group)}: {group.label.removeprefix(folder)}"
-    lines = textwrap.wrap(printable(text), 45, subsequent_indent="    ", max_lines=8)
-    return "\n".join(map(for_plot, lines))
+def _style(index: int) -> dict[str, Any]:
+    color, marker = colormaps["tab10"](index % 10), _MARKERS[index % len(_MARKERS)]
+    return {"color": color, "marker": marker, "linestyle": "none"}
+
+
+def _labels(ranking: Ranking) -> list[str]:
+    folder, labels = common_folder([run.name for run in ranking.runs]), []
+    for group in ranking.groups[:_MOST_GROUPS]:
+        text = printable(f"{mark_of(ranking, group)}: {group.label.removeprefix(folder)}")
+        labels.append("\n".join(map(for_plot, textwrap.wrap(text, 40, max_lines=8))))
+    return labels

@@ -29,16 +29,10 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
-    differences: str  # from the other groups of its ranking
+    label: str  # what sets it apart from the other groups of its ranking
     runs: list[ComparedRun]
     role: str
-    has_twins: bool = False  # whether it is one run, and others are on record as the same
-
-    @property
-    def label(self) -> str:
-        if self.has_twins or (len(self.runs) == 1 and not self.differences):
-            return f"{self.runs[0].name} {self.differences}".rstrip()
-        return self.differences or "(none)"
+    kept_apart: bool = False  # from runs that are on record as the same
 
     @property
     def comparisons(self) -> list[Comparison]:
@@ -100,14 +94,13 @@ def rankings_of(runs: Sequence[ComparedRun], group_by: Sequence[str] | None) -> 
     _check_names(runs, group_by or ())
     rankings = []
     for basis, members in _divided(runs, lambda run: _basis(run, runs)).items():
-        names = group_by or differences(members)
+        names = group_by or _telling_names(members)
         groups = []
         for label, alike in _divided(members, partial(_label, names)).items():
-            groups += (
-                [Group(label, alike, basis.role)]
-                if group_by
-                else _by_seed(label, alike, basis.role)
-            )
+            if group_by:
+                groups.append(Group(label or "(not recorded)", alike, basis.role))
+            else:
+                groups += _by_seed(label, alike, basis.role)
         rankings.append(Ranking(basis, sorted(groups, key=_merit)))
     return sorted(rankings, key=lambda own: (own.basis.role == "labeled", own.basis.alpha))
 
@@ -121,13 +114,25 @@ def _basis(run: ComparedRun, runs: Sequence[ComparedRun]) -> Basis:
     return Basis(settings.alpha, role, settings.layout)
 
 
+def _telling_names(runs: Sequence[ComparedRun]) -> list[str]:
+    """All differences, but for the model's size and layers where the others explain those."""
+    names = differences(runs)
+    for derived in ("layers", "parameters"):
+        fewer = [name for name in names if name != derived]
+        if len({_label(fewer, run) for run in runs}) == len({_label(names, run) for run in runs}):
+            names = fewer
+    return names
+
+
 def _by_seed(label: str, alike: list[ComparedRun], role: str) -> list[Group]:
     """Where a seed repeats, or none was stored, runs may differ in what was not recorded."""
-    reseeded = [run for run in alike if run.hyperparameters]
+    reseeded = [run for run in alike if run.recorded]
     if len({run.seeds for run in reseeded}) < len(reseeded):
         reseeded = []
-    lone = [Group(label, [run], role, len(alike) > 1) for run in alike if run not in reseeded]
-    return [Group(label, reseeded, role), *lone] if reseeded else lone
+    groups = [Group(label or "(all runs)", reseeded, role)] if reseeded else []
+    for run in (run for run in alike if run not in reseeded):
+        groups.append(Group(f"{run.name} {label}".rstrip(), [run], role, len(alike) > 1))
+    return groups
 
 
 def _merit(group: Group) -> tuple[float, float]:

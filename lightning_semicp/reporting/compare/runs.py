@@ -27,15 +27,15 @@ class ComparedRun:
         return {k: str(v) for k, v in (report.settings.flat() | rows | teacher).items()}
 
     @cached_property
-    def hyperparameters(self) -> dict[str, str]:
-        """With the facts that they do not already name."""
+    def recorded(self) -> dict[str, str]:
+        """Its hyperparameters, and the facts that those do not already name."""
         saved, facts = self.report.hyperparameters or {}, self.report.facts or {}
         return saved | {name: text for name, text in facts.items() if name not in saved}
 
     @cached_property
     def description(self) -> dict[str, str]:
         """All that is known of how the run was made."""
-        own = self.hyperparameters.items()
+        own = self.recorded.items()
         return {f"hparams.{k}" if k in self.settings else k: v for k, v in own} | self.settings
 
     @property
@@ -55,8 +55,12 @@ def shared_by(runs: Sequence[ComparedRun]) -> dict[str, str]:
 
 
 def differences(runs: Sequence[ComparedRun]) -> list[str]:
-    """The names in which runs differ, seeds aside. One that stored none differs in no such name."""
-    described = [run for run in runs if run.hyperparameters] or runs
-    names = dict.fromkeys(name for run in (*described, *runs) for name in run.description)
-    alike = shared_by(runs).keys() | (shared_by(described).keys() - runs[0].settings.keys())
-    return [name for name in names if name not in alike and not is_seed(name)]
+    """The names in which runs differ, seeds aside."""
+    newer = [run for run in runs if run.recorded]  # the others are known by their settings alone
+    names = _varying([run.description for run in newer]) + _varying([run.settings for run in runs])
+    return [name for name in dict.fromkeys(names) if not is_seed(name)]
+
+
+def _varying(records: Sequence[dict[str, str]]) -> list[str]:
+    names = dict.fromkeys(name for record in records for name in record)
+    return [name for name in names if len({record.get(name) for record in records}) > 1]

@@ -20,11 +20,13 @@ def write_runs(runs: Sequence[ComparedRun], rankings: Sequence[Ranking], path: S
         for group in ranking.groups
         for run in group.runs
     }
-    parts = [(_calibration(run), _model(run), places[run], _hyperparameters(run)) for run in runs]
-    columns = (key for same in zip(*parts, strict=True) for part in same for key in part)
-    header = list(dict.fromkeys(columns))
-    records = [{k: v for part in own for k, v in part.items()} for own in parts]
-    write_csv(path, [header, *([record.get(key) for key in header] for record in records)])
+    records: dict[ComparedRun, dict[str, Any]] = {run: {} for run in runs}
+    header: dict[str, Any] = {}
+    for columns_of in (_calibration, _model, places.__getitem__, _hyperparameters):
+        for run in runs:
+            records[run] |= columns_of(run)
+            header |= records[run]
+    write_csv(path, [list(header), *([own.get(key) for key in header] for own in records.values())])
 
 
 def _calibration(run: ComparedRun) -> dict[str, Any]:
@@ -62,4 +64,4 @@ def _place(ranking: Ranking, group: Group) -> dict[str, Any]:
 
 
 def _hyperparameters(run: ComparedRun) -> dict[str, str]:
-    return {f"hparams.{name}": text for name, text in run.hyperparameters.items()}
+    return {f"hparams.{name}": text for name, text in run.recorded.items()}

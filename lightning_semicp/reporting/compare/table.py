@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from statistics import fmean, stdev
 
@@ -13,12 +13,13 @@ from lightning_semicp.reporting.console import print_narrow_table, print_wrapped
 from lightning_semicp.reporting.text import common_folder
 
 _MOST_SHARED = 40
+_MOST_SKIPPED = 10  # that are named, for each reason
 _LONG_FOLDER = 20  # characters, from which it is said only once
 _HEADER = (
     *("rank", "what differs", "runs", "size at\ntarget", "accuracy"),
     *("coverage", "CovGap", "AvgSize", "split\nCovGap"),
 )
-_UNREMARKABLE = {"teacher": "False"} | {
+_UNREMARKABLE = {"teacher": "False", "weight_decay": "0"} | {
     field.name: str(field.default)
     for field in fields(Settings)
     if field.name not in ("alpha", "score", "estimator")
@@ -42,22 +43,35 @@ def print_rankings(runs: Sequence[ComparedRun], rankings: Sequence[Ranking]) -> 
         print_wrapped(note)
 
 
+def print_skipped(reasons: Mapping[str, str]) -> None:
+    """A project may hold hundreds of runs that never calibrated."""
+    for reason, count in Counter(reasons.values()).items():
+        names = [name for name in reasons if reasons[name] == reason]
+        for name in names[:_MOST_SKIPPED]:
+            print_wrapped(f"Skipped {name}: {reason}")
+        if count > _MOST_SKIPPED:
+            print_wrapped(f"Skipped {count - _MOST_SKIPPED} more for that reason.")
+
+
 def title_of(ranking: Ranking) -> str:
     alpha, role, layout = ranking.basis
     rows = "in-sample" if role == "labeled" else role
-    kind = "multi-label" if layout.multilabel else "by position" if layout.dense else ""
-    return f"Target {100 * (1 - alpha):g}%, on {rows} rows" + f", {kind}" * bool(kind)
+    title = f"Target {100 * (1 - alpha):g}%, on {rows} rows"
+    if layout.dense:
+        title += ", multi-label" if layout.multilabel else ", by position"
+    return title
 
 
 def mark_of(ranking: Ranking, group: Group) -> str:
     """Its rank, or a number in brackets if it has none."""
     if (rank := ranking.rank_of(group)) is None:
         return f"({[own for own in ranking.groups if own.size is None].index(group) + 1})"
-    return str(rank) + "*" * (rank > 1 and ranking.ties_with_best(group))
+    return f"{rank}*" if rank > 1 and ranking.ties_with_best(group) else str(rank)
 
 
 def _print_shared(lead: str, values: dict[str, str]) -> None:
-    shown = [f"{name}={text}" for name, text in values.items() if _UNREMARKABLE.get(name) != text]
+    notable = (k for k, text in values.items() if k != "layers" and _UNREMARKABLE.get(k) != text)
+    shown = [f"{name}={values[name]}" for name in notable]
     if len(shown) > _MOST_SHARED:  # the settings are the last
         shown = [*shown[-_MOST_SHARED:], f"and {len(shown) - _MOST_SHARED} more (see --csv)"]
     if shown:
@@ -78,7 +92,7 @@ def _print_ranking(ranking: Ranking, folder: str) -> None:
     for group in ranking.groups:
         names = ", ".join(run.name.removeprefix(folder) for run in group.runs)
         codes = Counter(code for run in group.runs for code in run.report.warnings)
-        warned = "".join(f"; {code} warning in {count}" for code, count in codes.items())
+        warned = "".join(f"; {count} warned of {code}" for code, count in codes.items())
         print_wrapped(f"{mark_of(ranking, group)}: {names}{warned}")
     if (best := ranking.groups[0]).size is not None and len(ranking.groups) > 1:
         sizes = [
@@ -116,15 +130,22 @@ def _notes(rankings: Sequence[Ranking]) -> Iterable[str]:
     groups = [group for ranking in rankings for group in ranking.groups]
     if any(group.size for group in groups):
         yield (
-            "Size at target is the mean set size at exactly the target coverage, over its 95% "
-            "interval. Smaller is better, and a * marks what cannot be told from the best."
+            "Size at target is the mean set size at exactly the target coverage, with its 95% "
+            "interval beneath. Smaller is better, and a * marks what cannot be told from the best "
+            "on these rows, though it may be worse."
         )
     if any(len(group.runs) > 1 for group in groups):
         yield "A ± is the standard deviation over a group's runs."
     if any(group.size is None for group in groups):
         yield "Runs in brackets are not ranked, since their release logged no size at target."
-    if any(group.has_twins and group.size for group in groups):
+    if any(group.kept_apart and group.size for group in groups):
         yield (
-            "Runs are grouped only if their seeds, and nothing else, are known to differ. Call "
-            "`save_hyperparameters()` in your module, or group them with --group_by."
+            "Some runs are on record as the same, even in their seed, so they were not grouped. "
+            "Call `save_hyperparameters()` in your module, or group them with --group_by."
+        )
+    merged = [run for group in groups if len(group.runs) > 1 for run in group.runs]
+    if any(not run.report.hyperparameters for run in merged):
+        yield (
+            "Some grouped runs saved no hyperparameters, so they may differ in more than their "
+            "seed. To see each run, pass --group_by run."
         )

@@ -8,7 +8,7 @@ from typing import Any
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, RandomSampler
 
 from lightning_semicp.serving import checks
 from lightning_semicp.training import internals
@@ -125,6 +125,12 @@ def _divided(labeled: Source, share: float, seed: int) -> tuple[Source, Source]:
             "DataLoader over a map-style dataset, and not a stream or a list of batches. Divide "
             "the rows yourself, and pass a second loader as `holdout`."
         )
+    sampler: Any = internals.own_sampler(getattr(labeled.loader, "sampler", None))
+    if isinstance(sampler, RandomSampler) and len(sampler) < len(sampler.data_source):
+        raise ValueError(
+            f"`holdout={share}` needs the same rows on every pass, but the labeled loader's "
+            "RandomSampler draws only some. Leave out `num_samples`, or use a `Subset`."
+        )
     return (
         replace(labeled, side=Side(share, seed, held_out=False)),
         replace(labeled, role="holdout", side=Side(share, seed, held_out=True)),
@@ -143,7 +149,8 @@ def _source(role: str, spec: LoaderSpec, validation: dict[int | str, Any]) -> So
     if isinstance(spec, int) and -len(keys) <= spec < len(keys):
         return Source(role, loaders[spec], spec % len(keys))
     if isinstance(spec, int | str):
-        raise ValueError(f"`{role}={spec!r}` names no validation loader. There are: {keys}.")
+        hint = " To hold out a quarter of the labeled rows, pass 0.25." if role == "holdout" else ""
+        raise ValueError(f"`{role}={spec!r}` names no validation loader. There are: {keys}.{hint}")
     own = selection_of(spec)  # a hook or Lightning may have made another loader over the same rows
     same = (
         i for i, other in enumerate(loaders) if other is spec or own.same_as(selection_of(other))

@@ -3,7 +3,7 @@
 python tests/benchmarks/size_at_target.py FILE...
 
 The truth is the size on all of a file's rows, found by sorting. Each of 200 trials draws the
-holdout rows from those, with replacement. For a file with a teacher, it ranks the two models instead.
+holdout rows from those, with replacement. A file with a teacher has its two models ranked.
 """
 
 import math

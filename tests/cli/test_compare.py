@@ -49,13 +49,17 @@ def test_runs_are_set_side_by_side_and_bad_ones_are_listed(capsys):
     assert Path("runs.png").read_bytes().startswith(b"\x89PNG")
 
 
-def saved(name, size=2.0, *, role="holdout", alpha=0.1, avg_size=2.0, **hyperparameters):
+def saved(
+    name, size=2.0, *, role="holdout", settings=None, gap=1.0, avg_size=2.0, **hyperparameters
+):
     """A run's report, with an interval of 0.1 around its size at the target."""
-    own = Figures(500, 0.9, 0.87, 0.93, 1.0, avg_size, 0.0)
+    own = Figures(500, 0.9, 0.87, 0.93, gap, avg_size, 0.0)
     pair = Comparison(own, own, Quality(size, size - 0.1, size + 0.1, 0.8))
     figures = dict.fromkeys(["labeled", *role.split()], pair)
     texts = {name: str(value) for name, value in hyperparameters.items()}
-    report = Report(Settings(alpha=alpha), 50, 900, 0.5, 0.5, figures, {}, hyperparameters=texts)
+    report = Report(
+        Settings(**settings or {}), 50, 900, 0.5, 0.5, figures, {}, hyperparameters=texts
+    )
     report.save(Path(name, "report.json"))
 
 
@@ -149,13 +153,20 @@ def test_a_size_outside_its_interval_is_damage_and_many_skips_are_summed_up(comp
     assert all(text in printed for text in ("Skipped bad", "Skipped 2 more"))
 
 
+def test_of_one_models_estimators_the_smaller_gap_comes_first(compare):
+    saved("a", gap=3.0, net="a")
+    saved("b", gap=1.0, settings={"estimator": "soft"}, net="a")
+    assert ranks(compare()[1]) == {"a": "2*", "b": "1*"}
+
+
 def test_other_alphas_and_rows_are_ranked_apart(compare):
     saved("held", 4.0, net="a")
     saved("both", 5.0, role="holdout test", net="b")
-    saved("loose", 1.0, alpha=0.2, net="a")
+    saved("loose", 1.0, settings={"alpha": 0.2}, net="a")
+    saved("pixels", 1.0, settings={"class_dim": 1}, net="a")
     saved("tested", 2.0, role="test", net="a")
     printed, rows = compare()
-    assert ranks(rows) == {"held": "1*", "both": "2", "loose": "1*", "tested": "1*"}
+    assert ranks(rows) == {"held": "1*", "both": "2", "loose": "1*", "pixels": "1*", "tested": "1*"}
     assert "guess" not in printed
     saved("unmeasured", 3.0, role="labeled", net="a")
     printed, rows = compare()

@@ -15,6 +15,7 @@ import yaml
 
 from lightning_semicp import Calibration, SemiCPModule
 from lightning_semicp.cli.main import main
+from lightning_semicp.conformal.estimators.nnm_warnings import ADVICE
 from lightning_semicp.reporting.report import Report
 from lightning_semicp.vision.datamodule import ImageDataModule
 from lightning_semicp.vision.models import MLP
@@ -214,6 +215,7 @@ def test_the_demo():
     gaps = [float(gap) for gap in re.findall(r"([\d.]+) points", printed)]
     split, _, soft, oracle = gaps
     assert oracle < soft < split
+    assert ADVICE in printed
     assert printed.index("500 draws") < printed.index("one such draw")
     assert re.search(r"\{[a-z]+, [a-z]+\}", printed)
     assert Path("runs/demo/coverage.png").exists()

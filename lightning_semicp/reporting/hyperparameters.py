@@ -1,4 +1,4 @@
-"""A run's hyperparameters as flat text, which is the same in every process and holds no secret."""
+"""A run's hyperparameters as flat, repeatable text, without those that are named like secrets."""
 
 import math
 import re
@@ -41,10 +41,10 @@ def as_text(hyperparameters: Mapping[Any, Any]) -> dict[str, str]:
 
 def is_seed(name: str) -> bool:
     """
-    >>> [is_seed(name) for name in ("data.seed", "randomSeed", "random_state", "seedling")]
+    >>> [is_seed(name) for name in ("data.seed", "randomSeed", "random_state", "seed_size")]
     [True, True, True, False]
     """
-    return "seed" in _words(name) or name.endswith("random_state")
+    return _words(name)[-1:] == ["seed"] or name.endswith(("random_state", "seed_everything"))
 
 
 def _is_secret(name: str, value: Any) -> bool:

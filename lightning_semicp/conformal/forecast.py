@@ -74,6 +74,6 @@ def _chances_of_coverage(x: Tensor, beliefs: Tensor, alpha: float, context: Cont
         bins = bin_of(context.scorer.of_classes(rows), _BINS)
         mass.scatter_add_(0, bins.flatten(), (own * UNIT).long().flatten())
         parts.append((bins.short(), own))
-    running = context.processes.sum(mass).cumsum(0)
+    running = context.processes.sparse_sum(mass).cumsum(0)
     last = int((running < (1 - alpha) * int(running[-1])).sum())
     return torch.cat([(own * (bins <= last)).sum(1) for bins, own in parts]).double()

@@ -44,6 +44,7 @@ def test_what_an_offline_wandb_run_recorded(wandb_run):
     wandb_run.experiment.log({"still open": 1})
     files = Path(wandb_run.experiment.dir)
     wandb.finish()
+    wandb.teardown()  # until then, the last records may not be on disk
 
     records = toys.wandb_records("wandb")
     history = [entries(r.history.item) for r in records if r.HasField("history")]

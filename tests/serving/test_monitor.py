@@ -1,5 +1,6 @@
 """Monitor counts what a brute force would, notices drift and lost coverage, and resumes exactly."""
 
+import gc
 import json
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -163,6 +164,7 @@ def test_threads_lose_no_row_and_memory_stays(monitor):
     tracemalloc.start()
     for turn in range(5):
         serve(turn)
+    gc.collect()  # which also empties the lists of freed objects that Python keeps
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 100_000  # a number for each of these rows would be 120,000 bytes

@@ -117,7 +117,7 @@ def _spread(panels: dict[str, list[Result]], plan: Plan) -> Figure:
             patch.set_facecolor(color)
         axes.set_xticklabels(colors, rotation=30, ha="right")
         axes.axhline(1 - plan.alpha, color="black", linestyle=":")
-        _entitle(axes, f"{title}\n{result.setting.score}, n = {result.setting.n}")
+        _entitle(axes, f"{title}\n{result.setting.score}, n={result.setting.n}")
     grid[0, 0].set_ylabel("coverage (5th to 95th percentile)")
     return figure
 
@@ -137,6 +137,6 @@ def _scores(files: Sequence[Outputs], plan: Plan, folder: str) -> Figure:
             )
             axes.ecdf(place(scores), color=color, label=label)
         axes.axhline(1 - plan.alpha, color="black", linestyle=":")
-        _entitle(axes, f"{outputs.name.removeprefix(folder)}\n{scored.scorer.score}, n = {n}")
+        _entitle(axes, f"{outputs.name.removeprefix(folder)}\n{scored.scorer.score}, n={n}")
     grid[0, 0].legend()
     return figure

@@ -1,11 +1,14 @@
+import atexit
 import json
 import os
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
+from pytorch_lightning import Callback
 
 from lightning_semicp import Calibration, SemiCPModule
 from tests import toys
@@ -131,9 +134,16 @@ def test_no_process_waits_for_a_whole_pass(ranks):
     assert [rank["lone reader"] for rank in ranks] == [203] * 3
 
 
+class Lingering(Callback):
+    """A worker aborts if Python shuts down while gloo's threads still release their tensors."""
+
+    def setup(self, trainer, pl_module, stage):
+        atexit.register(time.sleep, 0.5)
+
+
 def test_the_parent_of_spawned_workers_has_the_calibration():
-    semicp = callback()
-    module, run = fit(semicp, model=SemiCPModule(toys.network()), strategy="ddp_spawn", devices=2)
+    semicp, module = callback(), SemiCPModule(toys.network())
+    _, run = fit(semicp, Lingering(), model=module, strategy="ddp_spawn", devices=2)
     assert semicp.calibration.threshold == expected(module).threshold
     assert semicp.calibration == module.calibration == Calibration.load(semicp.checkpoint_path)
     assert run.callback_metrics["semicp/n_unlabeled"] == 203

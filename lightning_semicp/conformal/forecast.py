@@ -31,10 +31,11 @@ class Forecast:
 def is_validated(settings: Settings, n_labeled: int, n_unlabeled: int) -> bool:
     """Whether `tests/benchmarks/forecast.py` has borne the forecast out for such a calibration."""
     score = settings.scorer.score
-    plain = Settings(alpha=settings.alpha, score=score)
-    rules = ("condition", "interpolate", "min_coverage", "max_coverage", "allow_empty")
     return (
-        all(getattr(settings, name) == getattr(plain, name) for name in rules)
+        settings.conditioning.marginal
+        and settings.allow_empty
+        and not settings.interpolate
+        and not settings.limits.given
         and (isinstance(score, THR) or score.randomized)  # the others tie
         and 0.05 <= round(settings.alpha, 9) <= 0.2
         and 20 <= n_labeled <= 1000

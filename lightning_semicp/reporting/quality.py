@@ -26,7 +26,7 @@ from lightning_semicp.reporting.report import Quality
 from lightning_semicp.serving.ranks import as_fraction
 
 _BINS = 2**18
-_Z = 1.96  # for 95%
+Z_95 = 1.96  # standard errors on each side of a 95% interval
 
 
 class QualityMeter:
@@ -82,7 +82,7 @@ class QualityMeter:
         # The target fixes how many members are true, but for ties. The doubt is about the rest.
         least, rest, most = (wrong + (true[bins] - ranks) / rows).tolist()
         variance = max(0, float(squares[1] - wrong[1] ** 2))
-        noise = _Z * math.sqrt(variance / trials) + 3 / trials  # for what no row happened to show
+        noise = Z_95 * math.sqrt(variance / trials) + 3 / trials  # for what no row has shown
         return Quality(
             accuracy=None if self._answers.has_false_labels else counts["right"] / rows,
             size_at_target=size,

@@ -96,13 +96,8 @@ class Quality:
 
     def __post_init__(self) -> None:
         size = self.size_at_target
-        if (
-            not 0
-            <= (self.size_at_target_low or 0)
-            <= size
-            <= (self.size_at_target_high or size)
-            < inf
-        ):
+        low, high = self.size_at_target_low or 0, self.size_at_target_high or size
+        if not 0 <= low <= size <= high < inf:
             raise ValueError("its size at the target is not a number within its interval")
 
     def logged(self) -> dict[str, float]:

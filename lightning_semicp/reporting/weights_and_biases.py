@@ -56,7 +56,7 @@ class WeightsAndBiases(Backend):
         self.logger.experiment.log({self.key(f"{self.name}/{name}"): value})
 
     def _log_calibration(self, results: Results) -> None:
-        name = f"{self.name}-calibration-{self.logger.experiment.id}"
+        name = calibration_artifact(self.name, self.logger.experiment.id)
         self._log_artifact(self._artifact(name, "calibration", results), results)
 
     def _log_model(self, results: Results) -> None:
@@ -82,6 +82,10 @@ class WeightsAndBiases(Backend):
         with results.calibration_file() as path:
             artifact.add_file(str(path), CALIBRATION_FILE)
             self.logger.experiment.log_artifact(artifact, aliases=aliases)
+
+
+def calibration_artifact(callback: str, run_id: str) -> str:
+    return artifact_name(f"{callback}-calibration-{run_id}")
 
 
 def artifact_name(wanted: str) -> str:

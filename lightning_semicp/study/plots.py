@@ -1,19 +1,19 @@
 """A study's plots. Curves are means over the scores, as in the paper."""
 
 import textwrap
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from statistics import fmean
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from lightning_semicp.reporting.grouping import grouped
 from lightning_semicp.reporting.plots import COLORS, score_axis
 from lightning_semicp.reporting.text import common_folder, for_plot, printable
 from lightning_semicp.study.methods import find_method
@@ -23,7 +23,6 @@ from lightning_semicp.study.results import Result
 from lightning_semicp.study.runner import draws_of
 from lightning_semicp.study.scored import Scored
 
-K = TypeVar("K", bound=Hashable)
 _AXES = {"n": "labeled rows", "N": "unlabeled rows", "accuracy": "top-1 accuracy"}
 _TITLE = 28  # characters in a line
 _OTHER_COLORS = ("#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#9467bd")
@@ -34,19 +33,12 @@ def study_plots(
 ) -> dict[str, Figure]:
     """The figures by name. What a figure does not vary is at its first value in the plan."""
     folder = common_folder([result.setting.file for result in results])
-    panels = _grouped(results, partial(_panel_title, folder))
+    panels = grouped(results, partial(_panel_title, folder))
     unit = plan.settings("logits")[0].task.unit
     varied = {"n": True, "N": len(plan.N or []) > 1, "accuracy": len(plan.noise) > 1}
     figures = {f"against_{axis}": _curves(panels, axis, unit) for axis in _AXES if varied[axis]}
     figures["coverage"] = _spread(panels, plan)
     return figures | ({"scores": _scores(files, plan, folder)} if files else {})
-
-
-def _grouped(results: Iterable[Result], key: Callable[[Result], K]) -> dict[K, list[Result]]:
-    groups = defaultdict(list)
-    for result in results:
-        groups[key(result)].append(result)
-    return groups
 
 
 def _panel_title(folder: str, result: Result) -> str:
@@ -83,7 +75,7 @@ def _curves(panels: dict[str, list[Result]], axis: str, unit: str) -> Figure:
     fixed = attrgetter(*(name for name in _AXES if name != axis))
     for (title, results), column in zip(panels.items(), grid.T, strict=True):
         line = [r for r in results if fixed(r.setting) == fixed(results[0].setting)]
-        points = _grouped(line, attrgetter(f"setting.{axis}"))
+        points = grouped(line, attrgetter(f"setting.{axis}"))
         xs = sorted(points)
         for axes, name in zip(column, ("cov_gap", "avg_size"), strict=True):
             for method, color in _colors(results[0]).items():

@@ -1,22 +1,20 @@
 """Grouping runs, and ranking the groups by their size at the target."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from statistics import fmean, variance
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from scipy.special import stdtrit
 
 from lightning_semicp.reporting.compare.runs import ComparedRun, differences
+from lightning_semicp.reporting.grouping import grouped
+from lightning_semicp.reporting.quality import Z_95
 from lightning_semicp.reporting.report import Comparison, Estimates, Figures, Quality
 from lightning_semicp.serving.layout import Layout
 from lightning_semicp.serving.messages import listed
-
-K = TypeVar("K", bound=Hashable)
-_Z = 1.96  # of the runs' own 95% intervals
 
 
 class Size(NamedTuple):
@@ -93,10 +91,10 @@ def rankings_of(runs: Sequence[ComparedRun], group_by: Sequence[str] | None) -> 
     """Runs are grouped by the names `group_by`, or else by all that they differ in but seeds."""
     _check_names(runs, group_by or ())
     rankings = []
-    for basis, members in _divided(runs, lambda run: _basis(run, runs)).items():
+    for basis, members in grouped(runs, lambda run: _basis(run, runs)).items():
         names = group_by or _telling_names(members)
         groups = []
-        for label, alike in _divided(members, partial(_label, names)).items():
+        for label, alike in grouped(members, partial(_label, names)).items():
             if group_by:
                 groups.append(Group(label or "(not recorded)", alike, basis.role))
             else:
@@ -153,15 +151,6 @@ def _check_names(runs: Sequence[ComparedRun], names: Sequence[str]) -> None:
             raise ValueError(f"No run has recorded {name!r}. They differ in {choices}.")
 
 
-def _divided(
-    runs: Sequence[ComparedRun], key: Callable[[ComparedRun], K]
-) -> dict[K, list[ComparedRun]]:
-    parts = defaultdict(list)
-    for run in runs:
-        parts[key(run)].append(run)
-    return parts
-
-
 def _reach(quality: Quality) -> tuple[float, float]:
     size, low, high = (
         quality.size_at_target,
@@ -176,6 +165,6 @@ def _with_spread(reach: float, sizes: Sequence[float]) -> float:
     if len(set(sizes)) == 1:
         return reach
     of_seeds = variance(sizes) / len(sizes)
-    total = of_seeds + (reach / _Z) ** 2
+    total = of_seeds + (reach / Z_95) ** 2
     freedom = (len(sizes) - 1) * (total / of_seeds) ** 2
     return float(stdtrit(freedom, 0.975)) * math.sqrt(total)

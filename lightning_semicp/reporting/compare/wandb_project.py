@@ -12,7 +12,7 @@ from lightning_semicp.conformal.settings import Settings
 from lightning_semicp.reporting.compare.runs import ComparedRun, Found
 from lightning_semicp.reporting.hyperparameters import as_text
 from lightning_semicp.reporting.report import Comparison, Estimates, Figures, Quality, Report
-from lightning_semicp.reporting.weights_and_biases import artifact_name
+from lightning_semicp.reporting.weights_and_biases import artifact_name, calibration_artifact
 
 SCHEME = "wandb://"
 _CALLBACK = r"semicp(?P<suffix>_\d+)?"
@@ -57,7 +57,7 @@ def _calibrations(project: str, name: str, run: Any) -> Iterator[ComparedRun]:
         prefix, suffix = match["prefix"], match["suffix"] or ""
         own, split = (_below(summary, f"{prefix}{m}{suffix}/") for m in ("semicp", "split"))
         report = _report(own, split, run.config, f"semicp{suffix}")
-        artifact = artifact_name(f"semicp{suffix}-calibration-{run.id}")
+        artifact = calibration_artifact(f"semicp{suffix}", run.id)
         alias = artifact_name(prefix[:-1]) if prefix else "latest"
         full_name = f"{name} {prefix}semicp{suffix}" if prefix or suffix else name
         yield ComparedRun(full_name, report, f"wandb-artifact://{project}/{artifact}:{alias}")
